@@ -1,0 +1,54 @@
+package schemas
+
+// Role is a kind of process.
+type Role string
+
+// The roles. `varve serve` runs all but the last two.
+const (
+	RoleController Role = "controller"
+	RoleWorker     Role = "worker"
+	RolePageserver Role = "pageserver"
+	RoleSafekeeper Role = "safekeeper"
+	RoleCompute    Role = "compute"
+	RoleTemporal   Role = "temporal"
+	RoleCatalog    Role = "catalog"
+)
+
+// Node is a pageserver, safekeeper or compute agent, and how to reach it.
+type Node struct {
+	ID   NodeID `json:"id"`
+	API  string `json:"api"`            // The URL of its REST API.
+	Data string `json:"data,omitempty"` // The host:port of its binary protocol.
+}
+
+// Availability is whether a node answers the controller's heartbeats.
+type Availability string
+
+// The availabilities.
+const (
+	Active  Availability = "active"
+	Offline Availability = "offline"
+)
+
+// Configuration says which safekeepers hold a timeline. While NewMembers is set
+// it is joint, and every decision needs a majority of both sets.
+type Configuration struct {
+	Generation Generation `json:"generation"`
+	Members    []NodeID   `json:"sk_set"`
+	NewMembers []NodeID   `json:"new_sk_set,omitempty"`
+}
+
+// SafekeeperRoute says where to find a timeline's safekeepers. It does not define
+// the members: the safekeepers' own Configuration does.
+type SafekeeperRoute struct {
+	Generation Generation `json:"generation"`
+	Nodes      []Node     `json:"nodes"`
+}
+
+// LogOrigin is where a timeline's own WAL begins, and what it takes to read it.
+type LogOrigin struct {
+	Start       LSN       `json:"start_lsn"` // The end of a record.
+	SystemID    uint64    `json:"system_id,string"`
+	SegmentSize uint32    `json:"segment_size"`
+	PGVersion   PGVersion `json:"pg_version"`
+}

@@ -1,0 +1,45 @@
+package schemas
+
+import "time"
+
+// Status is where an operation, or one of its steps, stands.
+type Status string
+
+// The statuses.
+const (
+	StatusRunning   Status = "running"
+	StatusPaused    Status = "paused"
+	StatusCompleted Status = "completed"
+	StatusFailed    Status = "failed"
+	StatusCancelled Status = "cancelled"
+)
+
+// Ended reports whether the status is final.
+func (s Status) Ended() bool { return s != StatusRunning && s != StatusPaused }
+
+// Started is the answer to a request that starts an operation.
+type Started struct {
+	ID  OperationID `json:"id"`
+	URL string      `json:"url,omitempty" doc:"Its page in the Temporal UI"`
+}
+
+// Operation is one run of a workflow.
+type Operation struct {
+	ID        OperationID  `json:"id"`
+	Type      WorkflowName `json:"type"`
+	Status    Status       `json:"status"`
+	Steps     []Step       `json:"steps" doc:"Empty in a list"`
+	Error     string       `json:"error,omitempty"`
+	ErrorCode Code         `json:"error_code,omitempty"`
+	StartedAt time.Time    `json:"started_at"`
+	EndedAt   time.Time    `json:"ended_at,omitzero"`
+	URL       string       `json:"url,omitempty" doc:"Its page in the Temporal UI"`
+}
+
+// Step is one step of an operation.
+type Step struct {
+	Name     string `json:"name"`
+	Status   Status `json:"status"`
+	Attempts int    `json:"attempts,omitempty"`
+	Error    string `json:"error,omitempty" doc:"Why the last attempt failed"`
+}

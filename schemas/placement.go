@@ -1,0 +1,57 @@
+package schemas
+
+// LocationMode is what a pageserver does with a partition.
+type LocationMode string
+
+// The modes.
+const (
+	// Attached ingests WAL, serves pages and holds the open txn.
+	Attached LocationMode = "attached"
+	// Secondary keeps committed layers on its disk, and has no txn.
+	Secondary LocationMode = "secondary"
+	// Detached keeps nothing.
+	Detached LocationMode = "detached"
+)
+
+// Location tells one pageserver its part in one partition. A pageserver refuses a
+// Revision lower than one it has seen.
+type Location struct {
+	Partition PartitionRef   `json:"partition"`
+	Count     PartitionCount `json:"count"`
+	Mode      LocationMode   `json:"mode"`
+	Ballot    Ballot         `json:"ballot"`
+	Revision  Revision       `json:"revision"`
+}
+
+// PartitionRoute says where a partition is attached. The highest ballot wins.
+type PartitionRoute struct {
+	Index  PartitionIndex `json:"index"`
+	Ballot Ballot         `json:"ballot"`
+	Node   Node           `json:"node"`
+}
+
+// TenantRoute has an entry for each of a tenant's partitions, in order.
+type TenantRoute struct {
+	Tenant     TenantID         `json:"tenant_id"`
+	Partitions []PartitionRoute `json:"partitions"`
+}
+
+// EndpointSpec is all that a compute agent needs to run PostgreSQL on a timeline.
+// It holds a password, so it never enters a workflow.
+type EndpointSpec struct {
+	Timeline    TimelineRef     `json:"timeline"`
+	PGVersion   PGVersion       `json:"pg_version"`
+	Account     Account         `json:"account"`
+	Superuser   string          `json:"superuser"`
+	Password    Secret          `json:"password"`
+	Port        int             `json:"port,omitempty"` // The port it had before, used again if free.
+	Safekeepers SafekeeperRoute `json:"safekeepers"`
+	Pageservers TenantRoute     `json:"pageservers"`
+}
+
+// Assignment is the controller's answer to a node that has just started: all that
+// the node should hold.
+type Assignment struct {
+	Locations []Location     `json:"locations,omitempty"` // For a pageserver.
+	Endpoints []EndpointSpec `json:"endpoints,omitempty"` // For a compute agent.
+}
