@@ -1,0 +1,14 @@
+package schemas
+
+// CreateBranchRequest is a CreateBranchInput, less the tenant that its route names.
+type CreateBranchRequest struct {
+	Name string `json:"name"`
+	From string `json:"from,omitempty" doc:"The parent; main if left out"`
+	At   string `json:"at,omitempty" doc:"An LSN; the parent's head if left out"`
+}
+
+// RelocateRequest is a RelocateInput, less the tenant that its route names.
+type RelocateRequest struct {
+	Partition PartitionIndex `json:"partition,omitempty"`
+	To        NodeID         `json:"to" doc:"A pageserver"`
+}

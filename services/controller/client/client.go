@@ -1,0 +1,35 @@
+// Package client calls the controller: for users under /control/v1, and for nodes
+// under /upcall/v1. No call is retried.
+package client
+
+import (
+	"context"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/rest"
+)
+
+// Client calls one controller. It is safe for concurrent use.
+type Client struct {
+	rest *rest.Client
+}
+
+// New returns a client of the controller at url.
+func New(url string, token schemas.Secret) *Client {
+	return &Client{rest: rest.NewClient(url, token)}
+}
+
+// call sends a request to the route that format and names make up. HTTP gives
+// some segments a meaning of their own: deleting a branch called ".." would
+// delete its tenant. Nothing can have such a name, so none is sent.
+func call[Out any](ctx context.Context, c *Client, method string, in any, format string, names ...string) (Out, error) {
+	parts := make([]any, len(names))
+	for i, name := range names {
+		if name == "" || name == "." || name == ".." {
+			var none Out
+			return none, schemas.Errorf(schemas.CodeInvalid, "%q is not a name or an id: give one that a list command shows", name)
+		}
+		parts[i] = name
+	}
+	return rest.Call[Out](ctx, c.rest, method, rest.Path(format, parts...), in)
+}
