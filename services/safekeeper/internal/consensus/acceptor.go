@@ -137,7 +137,12 @@ func (a *Acceptor) save(next State) error {
 }
 
 // vote names the holder of the vote, so a request whose reply was lost can be repeated.
+// A running proposer is refused once a rival has come, or it would depose the rival
+// only to find that it cannot go on itself.
 func (a *Acceptor) vote(m Message) (Message, error) {
+	if m.Holds != 0 && a.state.Term > m.Holds && a.state.VotedFor != 0 && a.state.VotedFor != m.Proposer {
+		return a.describe(Refusal, m.Header), nil
+	}
 	if err := a.promise(m.Term, m.Proposer); err != nil {
 		return Message{}, err
 	}
@@ -164,7 +169,7 @@ func (a *Acceptor) adopt(m Message) (Message, error) {
 		return Message{}, schemas.Errorf(schemas.CodeBroken,
 			"the winner of term %d would cut the log at %s, but it is committed up to %s: check whether a safekeeper lost its disk", m.Term, keep, a.state.Commit)
 	}
-	if err := a.promise(m.Term, 0); err != nil {
+	if err := a.promise(m.Term, m.Proposer); err != nil {
 		return Message{}, err
 	}
 	if err := a.disk.Truncate(keep); err != nil {

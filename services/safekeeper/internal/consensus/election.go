@@ -52,7 +52,14 @@ func (p *Proposer) onDescription(from *peer, m Message) {
 // harmless if this proposer has asked for it.
 func (p *Proposer) showsRival(m Message) bool {
 	votedElsewhere := m.Proposer != p.id && m.Proposer != 0
-	return m.Term > p.term || m.Term > p.won[len(p.won)-1] && votedElsewhere
+	return m.Term > p.term || m.Term > p.holds() && votedElsewhere
+}
+
+func (p *Proposer) holds() schemas.Term {
+	if !p.running {
+		return 0
+	}
+	return p.won[len(p.won)-1]
 }
 
 func (p *Proposer) depose(term schemas.Term) {
@@ -70,7 +77,7 @@ func (p *Proposer) enlist(member *peer) {
 		p.campaign()
 	case campaigning:
 		member.state = voting
-		p.send(member, Message{Kind: VoteRequest, Proposer: p.id})
+		p.send(member, Message{Kind: VoteRequest, Proposer: p.id, Holds: p.holds()})
 	case leading:
 		p.proclaim(member)
 	}
@@ -95,10 +102,8 @@ func (p *Proposer) onVote(from *peer, m Message) {
 		}
 	case !p.running:
 		p.outbid = true // The other votes may still make a quorum before the next Tick.
-	case p.showsRival(m):
-		p.depose(m.Term)
 	default:
-		p.restart()
+		p.restart() // A membership change has used this term up. A rival would have meant a Refusal.
 	}
 }
 
@@ -112,7 +117,7 @@ func (p *Proposer) lead() {
 	if !p.running {
 		p.start, p.tail, p.won = best.Flush, tail{start: best.Flush}, nil
 	}
-	p.phase, p.outbid, p.won = leading, false, append(p.won, p.term)
+	p.phase, p.outbid, p.won = leading, p.seen > p.term, append(p.won, p.term)
 	p.history = best.History.extend(p.term, best.Flush).forget(best.Commit, p.limits.HistoryTerms)
 	for _, peer := range p.peers {
 		if peer.state == voting || peer.state == voted {
@@ -133,5 +138,5 @@ func (p *Proposer) bestVote() (best Message) {
 
 func (p *Proposer) proclaim(to *peer) {
 	to.state, to.vote = adopting, Message{}
-	p.send(to, Message{Kind: Elected, History: p.history})
+	p.send(to, Message{Kind: Elected, Proposer: p.id, History: p.history})
 }

@@ -31,13 +31,13 @@ type Kind uint8
 const (
 	Greeting    Kind = iota + 1 // Conf
 	Welcome                     // Proposer, Conf
-	VoteRequest                 // Proposer
-	Vote                        // Proposer, Flush, Commit, History
-	Elected                     // History
+	VoteRequest                 // Proposer, Holds
+	Vote                        // Proposer, History, Flush, Commit
+	Elected                     // Proposer, History
 	Append                      // At, Commit, Probe, WAL
 	Ack                         // At, Flush, Probe
-	Fetch                       // For, At, Size
-	Fetched                     // For, At, WAL
+	Fetch                       // At, For, Size
+	Fetched                     // At, For, WAL
 	Refusal                     // Proposer, Conf
 )
 
@@ -54,7 +54,8 @@ type Header struct {
 type Message struct {
 	Kind Kind
 	Header
-	Proposer ProposerID // Who asks for a vote; in a reply, who holds the acceptor's vote.
+	Proposer ProposerID   // The sender; in a reply, who holds the acceptor's vote.
+	Holds    schemas.Term // The last term that a running proposer won; otherwise zero.
 	Conf     schemas.Configuration
 	History  History
 	At       schemas.LSN // Where WAL begins; in an Ack, where the next Append must.

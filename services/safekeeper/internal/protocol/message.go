@@ -17,12 +17,12 @@ func AppendMessage(buf []byte, m *consensus.Message) []byte {
 	case consensus.Welcome, consensus.Refusal:
 		buf = AppendConfiguration(append64(buf, m.Proposer), m.Conf)
 	case consensus.VoteRequest:
-		buf = append64(buf, m.Proposer)
+		buf = append64(append64(buf, m.Proposer), m.Holds)
 	case consensus.Vote:
 		buf = AppendHistory(append64(buf, m.Proposer), m.History)
 		buf = append64(append64(buf, m.Flush), m.Commit)
 	case consensus.Elected:
-		buf = AppendHistory(buf, m.History)
+		buf = AppendHistory(append64(buf, m.Proposer), m.History)
 	case consensus.Append:
 		buf = append(append64(append64(append64(buf, m.At), m.Commit), m.Probe), m.WAL...)
 	case consensus.Ack:
@@ -49,12 +49,12 @@ func ReadMessage(frames *wire.Reader) (m consensus.Message, err error) {
 	case consensus.Welcome, consensus.Refusal:
 		m.Proposer, m.Conf = consensus.ProposerID(f.Uint64()), ReadConfiguration(&f)
 	case consensus.VoteRequest:
-		m.Proposer = consensus.ProposerID(f.Uint64())
+		m.Proposer, m.Holds = consensus.ProposerID(f.Uint64()), schemas.Term(f.Uint64())
 	case consensus.Vote:
 		m.Proposer, m.History = consensus.ProposerID(f.Uint64()), ReadHistory(&f)
 		m.Flush, m.Commit = schemas.LSN(f.Uint64()), schemas.LSN(f.Uint64())
 	case consensus.Elected:
-		m.History = ReadHistory(&f)
+		m.Proposer, m.History = consensus.ProposerID(f.Uint64()), ReadHistory(&f)
 	case consensus.Append:
 		m.At, m.Commit, m.Probe, m.WAL = schemas.LSN(f.Uint64()), schemas.LSN(f.Uint64()), f.Uint64(), f.Rest()
 	case consensus.Ack:

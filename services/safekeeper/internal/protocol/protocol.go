@@ -8,7 +8,7 @@
 //
 //	| generation 4 | term 8 | connection 8 |
 //
-// and goes on with the fields that its kind lists, in the order of consensus.Message.
+// and goes on with the fields that its kind lists, in that order.
 // A follower only receives, in Committed frames:
 //
 //	| lsn 8 | WAL |
