@@ -1,0 +1,165 @@
+package catalog
+
+import (
+	"context"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgvarve/varve/schemas"
+)
+
+// ClaimNewBranch reserves a branch's name and chooses its nodes. From here on its
+// parent cannot be deleted.
+func (c *Catalog) ClaimNewBranch(ctx context.Context, holder Holder, tenantName, name, from string) (Claim, error) {
+	return c.acquire(ctx, holder, func(tx pgx.Tx) (Claim, error) {
+		tenant, parent, err := lockReadyTimeline(ctx, tx, tenantName, from)
+		if err != nil {
+			return Claim{}, err
+		}
+		var taken bool
+		err = tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM timelines WHERE tenant_id = $1 AND name = $2)`, tenant.ID, name).Scan(&taken)
+		if err != nil {
+			return Claim{}, err
+		}
+		if taken {
+			return Claim{}, schemas.Errorf(schemas.CodeConflict,
+				"branch %s/%s already exists: choose another name, or see `varve branch list %s`", tenant.Name, name, tenant.Name)
+		}
+		claim := Claim{Tenant: tenant.ID, Timeline: schemas.NewTimelineID()}
+		return claim, insertTimeline(ctx, tx, claim.TimelineRef(), name, &parent.Ref.Timeline)
+	})
+}
+
+// ClaimBranch marks a branch as being deleted. From here on it gets no children.
+func (c *Catalog) ClaimBranch(ctx context.Context, holder Holder, tenantName, name string) (Claim, error) {
+	return c.acquire(ctx, holder, func(tx pgx.Tx) (Claim, error) {
+		tenant, timeline, err := lockReadyTimeline(ctx, tx, tenantName, name)
+		if err != nil {
+			return Claim{}, err
+		}
+		if timeline.Parent == nil {
+			return Claim{}, schemas.Errorf(schemas.CodeConflict,
+				"cannot delete %s/%s, the tenant's first branch: `varve tenant delete %s` removes the whole tenant", tenant.Name, timeline.Name, tenant.Name)
+		}
+		children, err := collect(ctx, tx, pgx.RowTo[string],
+			`SELECT name FROM timelines WHERE tenant_id = $1 AND parent_id = $2 ORDER BY name LIMIT $3`, tenant.ID, timeline.Ref.Timeline, maxNamed+1)
+		if err != nil {
+			return Claim{}, err
+		}
+		if len(children) > 0 {
+			return Claim{}, schemas.Errorf(schemas.CodeConflict,
+				"cannot delete %s/%s, because it has children (%s): delete them first", tenant.Name, timeline.Name, enumerate(children))
+		}
+		return Claim{Tenant: tenant.ID, Timeline: timeline.Ref.Timeline}, setTimelineState(ctx, tx, timeline.Ref, schemas.Deleting)
+	})
+}
+
+// lockReadyTimeline refuses a timeline that is being created or deleted.
+func lockReadyTimeline(ctx context.Context, tx pgx.Tx, tenantName, name string) (Tenant, Timeline, error) {
+	tenant, err := lockReadyTenant(ctx, tx, tenantName)
+	if err != nil {
+		return tenant, Timeline{}, err
+	}
+	timeline, err := findTimeline(ctx, tx, tenant, name)
+	if err != nil {
+		return tenant, timeline, err
+	}
+	subject := "branch " + tenant.Name + "/" + timeline.Name
+	return tenant, timeline, refuseRivals(ctx, tx, tenant.ID, subject, `timeline_id = $2`, timeline.Ref.Timeline)
+}
+
+func insertTimeline(ctx context.Context, tx pgx.Tx, ref schemas.TimelineRef, name string, parent *schemas.TimelineID) error {
+	safekeepers, err := chooseSafekeepers(ctx, tx)
+	if err != nil {
+		return err
+	}
+	compute, err := chooseCompute(ctx, tx)
+	if err != nil {
+		return err
+	}
+	_, err = tx.Exec(ctx, `
+		INSERT INTO timelines (tenant_id, id, name, state, parent_id, sk_set, compute_node)
+		VALUES ($1, $2, $3, 'creating', $4, $5, $6)`, ref.Tenant, ref.Timeline, name, parent, safekeepers, compute)
+	return err
+}
+
+func setTimelineState(ctx context.Context, tx pgx.Tx, ref schemas.TimelineRef, state schemas.Lifecycle) error {
+	_, err := tx.Exec(ctx, `UPDATE timelines SET state = $3 WHERE tenant_id = $1 AND id = $2`, ref.Tenant, ref.Timeline, state)
+	return err
+}
+
+// FixBranchPoint returns the LSN at which the claimed branch is made: at, unless an
+// earlier attempt has fixed another.
+func (c *Catalog) FixBranchPoint(ctx context.Context, id ClaimID, at schemas.LSN) (fixed schemas.LSN, err error) {
+	err = c.fenced(ctx, id, []Phase{Working}, func(tx pgx.Tx, claim Claim) error {
+		return tx.QueryRow(ctx, `
+			UPDATE timelines SET branch_at = coalesce(branch_at, $3) WHERE tenant_id = $1 AND id = $2 RETURNING branch_at`,
+			claim.Tenant, claim.Timeline, at).Scan(&fixed)
+	})
+	return fixed, err
+}
+
+// RecordOrigin stores what the pageservers have committed as the new timeline's origin.
+func (c *Catalog) RecordOrigin(ctx context.Context, id ClaimID, origin schemas.LogOrigin) error {
+	return c.fenced(ctx, id, []Phase{Working}, func(tx pgx.Tx, claim Claim) error {
+		updated, err := tx.Exec(ctx, `
+			UPDATE timelines SET start_lsn = $3, system_id = $4, segment_size = $5
+			WHERE tenant_id = $1 AND id = $2 AND (start_lsn = 0 OR (start_lsn, system_id, segment_size) = ($3, $4, $5))`,
+			claim.Tenant, claim.Timeline, origin.Start, int64(origin.SystemID), origin.SegmentSize)
+		if err == nil && updated.RowsAffected() == 0 {
+			return schemas.Errorf(schemas.CodeBroken, "timeline %s was given two different origins: create it again", claim.TimelineRef())
+		}
+		return err
+	})
+}
+
+// Publish is the point of no return of a creation, and its end: it makes the timeline
+// and its tenant ready, and releases the claim. The creation stays pending on each
+// member that is not among created.
+func (c *Catalog) Publish(ctx context.Context, id ClaimID, created []schemas.NodeID) error {
+	return c.fenced(ctx, id, []Phase{Working, Finished}, func(tx pgx.Tx, claim Claim) error {
+		if claim.Phase == Finished {
+			return nil
+		}
+		_, err := tx.Exec(ctx, `
+			INSERT INTO pending_safekeeper_ops (node, tenant_id, timeline_id, op, generation)
+			SELECT node, tenant_id, id, 'create', generation FROM timelines, unnest(sk_set) node
+			WHERE tenant_id = $1 AND id = $2 AND NOT coalesce(node = ANY($3), false)`, claim.Tenant, claim.Timeline, created)
+		if err != nil {
+			return err
+		}
+		if err := setTimelineState(ctx, tx, claim.TimelineRef(), schemas.Ready); err != nil {
+			return err
+		}
+		if claim.Workflow == schemas.WorkflowCreateTenant {
+			if err := setTenantState(ctx, tx, claim.Tenant, schemas.Ready); err != nil {
+				return err
+			}
+		}
+		return setPhase(ctx, tx, id, Finished)
+	})
+}
+
+// CondemnLogs forgets the endpoints of the timelines that a claim removes, and makes
+// the deletion of their logs pending on each member.
+func (c *Catalog) CondemnLogs(ctx context.Context, id ClaimID) error {
+	return c.withClaim(ctx, id, func(tx pgx.Tx, claim Claim) error {
+		if !claim.removesTenant() && !claim.removesTimeline() {
+			return claim.Expect()
+		}
+		return execEach(ctx, tx, []string{
+			`DELETE FROM endpoints WHERE tenant_id = $1 AND ($3 OR timeline_id = $2)`,
+			// No safekeeper hears of a timeline before it has an origin.
+			`INSERT INTO pending_safekeeper_ops (node, tenant_id, timeline_id, op, generation)
+			 SELECT DISTINCT node, tenant_id, id, 'delete', generation FROM timelines, unnest(sk_set || new_sk_set) node
+			 WHERE tenant_id = $1 AND ($3 OR id = $2) AND start_lsn <> 0
+			 ON CONFLICT (tenant_id, timeline_id, node) DO UPDATE SET op = 'delete', generation = excluded.generation`,
+		}, claim.Tenant, claim.Timeline, claim.removesTenant())
+	})
+}
+
+// Members returns the safekeepers of a timeline, old and new, each once.
+func (l Timeline) Members() []schemas.NodeID {
+	return slices.Compact(slices.Sorted(slices.Values(slices.Concat(l.Configuration.Members, l.Configuration.NewMembers))))
+}

@@ -1,0 +1,104 @@
+package catalog
+
+import (
+	"context"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgvarve/varve/schemas"
+)
+
+// Partition is where a partition belongs.
+type Partition struct {
+	Ref         schemas.PartitionRef
+	Count       schemas.PartitionCount
+	Node        schemas.NodeID // Holds the txn. Zero once the tenant is being removed.
+	Ballot      schemas.Ballot
+	Revision    schemas.Revision
+	Secondaries []schemas.NodeID
+	Moving      bool                // Node has the txn, but endpoints still read from another.
+	Committed   schemas.ManifestRef // Zero before the first commit.
+}
+
+// Location returns the part that node has in the partition.
+func (p Partition) Location(node schemas.NodeID) schemas.Location {
+	location := schemas.Location{Partition: p.Ref, Count: p.Count, Mode: schemas.Detached, Ballot: p.Ballot, Revision: p.Revision}
+	switch {
+	case node == p.Node:
+		location.Mode = schemas.Attached
+	case slices.Contains(p.Secondaries, node):
+		location.Mode = schemas.Secondary
+	}
+	return location
+}
+
+const selectPartitions = `
+	SELECT p.tenant_id, p.index, t.partitions, coalesce(p.node, 0), p.ballot, p.revision,
+	       ARRAY(SELECT node FROM secondaries s WHERE s.tenant_id = p.tenant_id AND s.partition = p.index ORDER BY node),
+	       p.ballot <> p.route_ballot,
+	       coalesce(p.committed_txn, 0), coalesce(p.manifest_key, ''), coalesce(p.manifest_sha256, '')
+	FROM partitions p JOIN tenants t ON t.id = p.tenant_id `
+
+func scanPartition(row pgx.CollectableRow) (p Partition, err error) {
+	err = row.Scan(&p.Ref.Tenant, &p.Ref.Index, &p.Count, &p.Node, &p.Ballot, &p.Revision, &p.Secondaries,
+		&p.Moving, &p.Committed.Txn, &p.Committed.Key, &p.Committed.SHA256)
+	return p, err
+}
+
+// Partition returns one partition, also of a tenant that has been deleted.
+func (c *Catalog) Partition(ctx context.Context, ref schemas.PartitionRef) (Partition, error) {
+	return findPartition(ctx, c.pool, ref)
+}
+
+func findPartition(ctx context.Context, q querier, ref schemas.PartitionRef) (Partition, error) {
+	found, err := collect(ctx, q, scanPartition, selectPartitions+`WHERE p.tenant_id = $1 AND p.index = $2::bigint`, ref.Tenant, ref.Index)
+	if err != nil {
+		return Partition{}, err
+	}
+	if len(found) == 0 {
+		return Partition{}, schemas.Errorf(schemas.CodeNotFound, "there is no partition %s: see `varve tenant show`", ref)
+	}
+	return found[0], nil
+}
+
+// Partitions returns a tenant's partitions, in order.
+func (c *Catalog) Partitions(ctx context.Context, tenant schemas.TenantID) ([]Partition, error) {
+	return collect(ctx, c.pool, scanPartition, selectPartitions+`WHERE p.tenant_id = $1 ORDER BY p.index`, tenant)
+}
+
+// Locations returns all that a pageserver should hold, attached or as a secondary.
+func (c *Catalog) Locations(ctx context.Context, node schemas.NodeID) ([]schemas.Location, error) {
+	scan := func(row pgx.CollectableRow) (schemas.Location, error) {
+		p, err := scanPartition(row)
+		return p.Location(node), err
+	}
+	return collect(ctx, c.pool, scan, selectPartitions+`
+		WHERE p.node = $1 OR (p.tenant_id, p.index) IN (SELECT tenant_id, partition FROM secondaries WHERE node = $1)
+		ORDER BY p.tenant_id, p.index`, node)
+}
+
+// Route says where a tenant's endpoints read. During a move that is the source, until
+// the target has committed.
+func (c *Catalog) Route(ctx context.Context, tenant schemas.TenantID) (schemas.TenantRoute, error) {
+	scan := func(row pgx.CollectableRow) (r schemas.PartitionRoute, err error) {
+		err = row.Scan(&r.Index, &r.Ballot, &r.Node.ID, &r.Node.API, &r.Node.Data)
+		return r, err
+	}
+	routes, err := collect(ctx, c.pool, scan, `
+		SELECT p.index, p.route_ballot, n.id, n.api, n.data
+		FROM partitions p JOIN nodes n ON n.role = 'pageserver' AND n.id = p.route_node
+		WHERE p.tenant_id = $1 AND p.node IS NOT NULL ORDER BY p.index`, tenant)
+	if err == nil && len(routes) == 0 {
+		err = schemas.Errorf(schemas.CodeNotFound, "there is no tenant %s: it may have been deleted", tenant)
+	}
+	return schemas.TenantRoute{Tenant: tenant, Partitions: routes}, err
+}
+
+// SafekeeperRoute says where to find the members of a configuration, old and new.
+func (c *Catalog) SafekeeperRoute(ctx context.Context, conf schemas.Configuration) (schemas.SafekeeperRoute, error) {
+	nodes, err := collect(ctx, c.pool, pgx.RowToStructByPos[schemas.Node],
+		`SELECT id, api, data FROM nodes WHERE role = 'safekeeper' AND id = ANY($1) ORDER BY id`,
+		slices.Concat(conf.Members, conf.NewMembers))
+	return schemas.SafekeeperRoute{Generation: conf.Generation, Nodes: nodes}, err
+}
