@@ -1,0 +1,62 @@
+// Package endpoint keeps PostgreSQL running on one timeline. Every start, be it the first
+// or one after a crash, holds an election and builds a new data directory from storage.
+package endpoint
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"time"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/compute/internal/datadir"
+	"github.com/pgvarve/varve/services/compute/internal/postmaster"
+	pageserver "github.com/pgvarve/varve/services/pageserver/client"
+	"github.com/pgvarve/varve/services/pgproc"
+)
+
+// Proposer is the winner of an election among a timeline's safekeepers.
+type Proposer interface {
+	Start() schemas.LSN
+	Append(ctx context.Context, at schemas.LSN, wal []byte) error
+	Committed() schemas.LSN
+	Head(ctx context.Context) (schemas.LSN, error)
+	Done() <-chan struct{}
+	Err() error
+	Close()
+}
+
+// Pages reads from a tenant's pageservers, wherever they are.
+type Pages interface {
+	ReadPages(ctx context.Context, request pageserver.PageRequest, dst []byte) error
+	Snapshot(ctx context.Context, timeline schemas.TimelineID, lsn schemas.LSN) (io.ReadCloser, error)
+	Close()
+}
+
+// Environment is what the endpoints of one agent share.
+type Environment struct {
+	Dir     string              // Holds a home for each endpoint, and nothing else.
+	DataDir schemas.DataDirMode // Empty for the best to be had.
+	// MaxUnsentBytes is how far PostgreSQL's WAL may get ahead of the quorum. Waiting
+	// commits hold back short transactions, but nothing else holds back a long one.
+	MaxUnsentBytes uint64
+	// StopTimeout is how long a clean stop waits for the last acknowledgement.
+	StopTimeout time.Duration
+
+	Find      func(schemas.PGVersion) (pgproc.Install, error)
+	Elect     func(ctx context.Context, ref schemas.TimelineRef, route schemas.SafekeeperRoute, onCommit func(schemas.LSN)) (Proposer, error)
+	OpenPages func(schemas.TenantID) Pages
+}
+
+// Clean ends the processes, and removes the mounts and files, that were left in a home.
+func Clean(homeDir string) error {
+	// Processes first: they are found by their directory, which an unmount takes away.
+	if err := postmaster.StopOrphans(homeDir); err != nil {
+		return err
+	}
+	if err := datadir.Clean(homeDir); err != nil && !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	return os.RemoveAll(homeDir)
+}
