@@ -18,7 +18,7 @@ const maxDescriptionBytes = 1 << 30
 
 // readSnapshot reads the description, and returns the entries that follow it.
 func readSnapshot(stream io.Reader) (snapshot schemas.Snapshot, entries *tar.Reader, err error) {
-	entries = tar.NewReader(stream)
+	entries = tar.NewReader(untilTrailer{stream})
 	first, err := entries.Next()
 	if err != nil {
 		return snapshot, nil, unreadable(err)
@@ -39,6 +39,21 @@ func readSnapshot(stream io.Reader) (snapshot schemas.Snapshot, entries *tar.Rea
 		}
 	}
 	return snapshot, entries, nil
+}
+
+// untilTrailer makes the stream's end an error. A tar reader stops at the trailer of
+// a whole archive, but would also accept one that is cut off between two entries.
+type untilTrailer struct{ stream io.Reader }
+
+func (u untilTrailer) Read(dst []byte) (int, error) {
+	n, err := u.stream.Read(dst)
+	switch {
+	case !errors.Is(err, io.EOF):
+		return n, err
+	case n > 0:
+		return n, nil
+	}
+	return 0, io.ErrUnexpectedEOF
 }
 
 func unreadable(err error) error {

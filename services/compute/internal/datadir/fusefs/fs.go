@@ -175,8 +175,8 @@ func (t *FS) inode(node fs.InodeEmbedder, kind uint32) *fs.Inode {
 	return t.root.NewPersistentInode(context.Background(), node, fs.StableAttr{Mode: kind})
 }
 
-// errnoOf passes on what the local disk says. Any other cause cannot be told to the
-// caller, so it is logged.
+// errnoOf passes on what the local disk says. A failed fetch, which has a code, is
+// EIO whatever lies behind it. Its cause cannot be told to the caller, so it is logged.
 func errnoOf(err error) syscall.Errno {
 	if err == nil {
 		return 0

@@ -2,7 +2,6 @@ package lazy
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"sync"
 
@@ -126,7 +125,7 @@ func (s *Store) fetchBatch(ctx context.Context, rel schemas.RelTag, first schema
 	pages := batches.Get().(*batch)
 	if err := s.fetch(ctx, rel, first, pages[:offsetOf(count)]); err != nil {
 		// The buffer is not reused: a cancelled Fetch may have a late reply under way.
-		return nil, fmt.Errorf("fetch %d blocks of relation %s from block %d: %w", count, rel, first, err)
+		return nil, schemas.Errorf(schemas.CodeOf(err), "fetch %d blocks of relation %s from block %d: %w", count, rel, first, err)
 	}
 	return pages, nil
 }
