@@ -171,12 +171,14 @@ func (p *Proposer) Tick() (silent []schemas.NodeID) {
 		p.restart()
 	}
 	for _, peer := range p.peers {
-		if peer.state == down || peer.state == greeted || peer.state == voted {
-			continue
-		}
-		if peer.silence++; peer.silence > p.limits.SilentTicks {
+		peer.silence++
+		switch {
+		case peer.state == down:
+		case peer.state == greeted || peer.state == voted:
+			p.greet(peer) // The quorum that it waits for may be of a configuration that is gone.
+		case peer.silence > p.limits.SilentTicks:
 			silent = append(silent, peer.id)
-		} else if peer.state == streaming {
+		case peer.state == streaming:
 			p.sendAppend(peer, nil) // An idle proposer, too, must learn of a rival.
 		}
 	}

@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"errors"
 	"os"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/durable"
 	"github.com/pgvarve/varve/services/postgres/wal"
 )
 
@@ -31,6 +33,9 @@ func OpenLog(dir string, origin schemas.LogOrigin, commit schemas.LSN) (*Log, er
 }
 
 func (l *Log) recover(from schemas.LSN) error {
+	if err := l.removeIf(func(name string) bool { return strings.HasPrefix(name, durable.DraftPrefix) }); err != nil {
+		return err
+	}
 	buf := make([]byte, scanBytes)
 	end, err := l.scan(from, buf)
 	if err != nil {

@@ -34,13 +34,17 @@ func (s segments) path(lsn schemas.LSN) string {
 
 // removeAfter durably removes the segments after the one that holds lsn.
 func (s segments) removeAfter(lsn schemas.LSN) error {
+	last := filepath.Base(s.path(lsn))
+	return s.removeIf(func(name string) bool { return name > last && segmentName.MatchString(name) })
+}
+
+func (s segments) removeIf(unwanted func(name string) bool) error {
 	entries, err := os.ReadDir(s.dir)
 	if err != nil {
 		return err
 	}
-	last := filepath.Base(s.path(lsn))
 	for _, entry := range slices.Backward(entries) {
-		if name := entry.Name(); name > last && segmentName.MatchString(name) {
+		if name := entry.Name(); unwanted(name) {
 			if err := os.Remove(filepath.Join(s.dir, name)); err != nil {
 				return err
 			}
