@@ -71,7 +71,7 @@ type File struct {
 	CheckpointAt   schemas.LSN // The start of the record.
 	Checkpoint     Checkpoint
 	UnloggedLSN    schemas.LSN
-	Recovery       [44]byte // Where archive recovery or a backup must get to; zeros otherwise.
+	Recovery       [36]byte // Where archive recovery or a backup must get to; zeros otherwise.
 
 	WALLevel             uint32
 	WALLogHints          bool
