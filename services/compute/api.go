@@ -57,6 +57,9 @@ func (a *agent) accept(spec schemas.EndpointSpec) error {
 	if err := checkRoute(spec.Pageservers, spec.Timeline.Tenant); err != nil {
 		return err
 	}
+	if _, err := a.installs.find(spec.PGVersion); err != nil {
+		return err
+	}
 	a.routes.set(spec.Pageservers)
 	return nil
 }

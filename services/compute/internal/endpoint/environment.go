@@ -4,9 +4,9 @@ package endpoint
 
 import (
 	"context"
-	"errors"
 	"io"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/pgvarve/varve/schemas"
@@ -51,11 +51,10 @@ type Environment struct {
 
 // Clean ends the processes, and removes the mounts and files, that were left in a home.
 func Clean(homeDir string) error {
-	// Processes first: they are found by their directory, which an unmount takes away.
-	if err := postmaster.StopOrphans(homeDir); err != nil {
+	if err := pgproc.StopOrphan(filepath.Join(homeDir, postmaster.DataDir)); err != nil {
 		return err
 	}
-	if err := datadir.Clean(homeDir); err != nil && !errors.Is(err, os.ErrNotExist) {
+	if err := datadir.Clean(homeDir); err != nil {
 		return err
 	}
 	return os.RemoveAll(homeDir)

@@ -33,13 +33,12 @@ func Prepare(home *pgproc.Home, snapshot schemas.Snapshot) (schemas.LogOrigin, e
 	}
 	slot := filepath.Join(DataDir, "pg_replslot", feed.Name)
 	err = errors.Join(
-		makeDir(home, filepath.Join(DataDir, walDir)),
-		makeDir(home, filepath.Join(DataDir, walDir, "archive_status")),
 		makeDir(home, filepath.Dir(slot)),
 		makeDir(home, slot),
 		writeFile(home, filepath.Join(slot, "state"), control.SlotState(feed.Name, start.Origin.Start)),
 		writeFile(home, filepath.Join(DataDir, "global", "pg_control"), start.Control),
 		writeFile(home, filepath.Join(DataDir, "postgresql.conf"), []byte(defaults)),
+		writeFile(home, filepath.Join(DataDir, "postgresql.auto.conf"), nil),
 		writeFile(home, filepath.Join(DataDir, "pg_ident.conf"), nil),
 		writeFile(home, rulesFile, []byte(feedRule)),
 		writeFile(home, openRulesFile, []byte(feedRule+clientRule)),

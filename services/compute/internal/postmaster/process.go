@@ -2,7 +2,6 @@ package postmaster
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -131,18 +130,9 @@ func (p *Process) Reap() error {
 	if p.cmd.ProcessState.Exited() {
 		return nil // It has waited for its children.
 	}
-	return StopOrphans(p.home.Path())
+	return pgproc.StopOrphan(p.home.Path(DataDir))
 }
 
 func (p *Process) signal(signal syscall.Signal) {
 	_ = p.cmd.Process.Signal(signal) // It may have ended already.
-}
-
-// StopOrphans ends the PostgreSQL processes in a home that no live Process owns.
-func StopOrphans(homeDir string) error {
-	err := pgproc.StopOrphan(homeDir + "/" + DataDir)
-	if errors.Is(err, syscall.ENOTCONN) {
-		return nil // The lock file is on a dead mount, and goes with it.
-	}
-	return err
 }
