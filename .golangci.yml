@@ -6,6 +6,8 @@ linters:
   enable: [bodyclose, depguard, errorlint, misspell, nilerr, unconvert, usestdlibvars, wastedassign]
   exclusions:
     presets: [std-error-handling]
+    rules:
+      - {path: _test\.go, linters: [errcheck], source: 'Close\(|WriteString\(|\.Seek\(|\.Read\('}
   settings:
     misspell:
       ignore-rules: [cancelled]
