@@ -1,0 +1,39 @@
+package pageserver
+
+import (
+	"context"
+	"io"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pageserver/internal/kv"
+	"github.com/pgvarve/varve/services/pageserver/internal/partition"
+	"github.com/pgvarve/varve/services/pageserver/internal/pgdata"
+	"github.com/pgvarve/varve/services/pageserver/internal/timeline"
+)
+
+// postgresFormat is the partition.Format of a PostgreSQL cluster.
+type postgresFormat struct{}
+
+func (postgresFormat) Rebuild(dst []byte, key schemas.Key, versions []kv.Version) ([]byte, error) {
+	return pgdata.Rebuild(dst, key, versions)
+}
+
+func (postgresFormat) Import(ctx context.Context, tar io.Reader, share kv.Share, put func(schemas.Key, []byte) error) (schemas.LogOrigin, error) {
+	return pgdata.Import(ctx, tar, share, put)
+}
+
+func (postgresFormat) NewIngest(ctx context.Context, w kv.Writer, share kv.Share, origin schemas.LogOrigin, from schemas.LSN) (partition.Ingest, error) {
+	return pgdata.NewIngest(ctx, w, share, origin, from)
+}
+
+func (postgresFormat) RecordAt(ctx context.Context, t *timeline.Timeline, at schemas.LSN) (start, end schemas.LSN, err error) {
+	if t.Parent != nil && at == t.Origin.Start {
+		return t.Parent.LastRecord, at, nil
+	}
+	start, end, err = pgdata.RecordAt(ctx, t, t.LastRecord(), at)
+	if err == nil && t.Parent != nil && end <= t.Origin.Start {
+		// A child's list of records may lack the last few before its branch point.
+		return t.Parent.LastRecord, t.Origin.Start, nil
+	}
+	return start, end, err
+}

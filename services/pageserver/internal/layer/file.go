@@ -1,0 +1,147 @@
+package layer
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"io"
+
+	"github.com/maypok86/otter/v2"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/schemas/wire"
+)
+
+// IndexCache keeps the index blocks that were read lately, for all of a process's
+// files. Data blocks are left to the operating system's cache.
+type IndexCache struct {
+	blocks *otter.Cache[indexKey, []pointer]
+}
+
+type indexKey struct {
+	file   uint64
+	offset int64
+}
+
+// NewIndexCache returns a cache of at most about size bytes.
+func NewIndexCache(size int64) *IndexCache {
+	return &IndexCache{otter.Must(&otter.Options[indexKey, []pointer]{
+		MaximumWeight: uint64(max(size, 1)),
+		Weigher:       func(_ indexKey, block []pointer) uint32 { return uint32((len(block) + 1) * pointerSize) },
+	})}
+}
+
+// File reads a layer file. It is safe for concurrent use.
+type File struct {
+	in    io.ReaderAt
+	info  Info
+	cache *IndexCache
+	root  []pointer
+}
+
+// Open checks that in is the file that info describes, by reading only its root.
+func Open(in io.ReaderAt, info Info, cache *IndexCache) (*File, error) {
+	f := &File{in: in, info: info, cache: cache}
+	if err := f.checkPreamble(); err != nil {
+		return nil, err
+	}
+	var trailer [trailerSize]byte
+	if err := f.readAt(trailer[:], info.Size-trailerSize); err != nil {
+		return nil, err
+	}
+	at := pointer{size: binary.BigEndian.Uint32(trailer[:]), checksum: info.Checksum}
+	if at.offset = info.Size - trailerSize - int64(at.size); at.offset < int64(preambleSize) {
+		return nil, damaged(info.Name, "its root is larger than the file")
+	}
+	root, err := f.readBlock(&at, make([]byte, at.size))
+	if err != nil {
+		return nil, err
+	}
+	fields := wire.NewFields(root)
+	if id, name := fields.Uint64(), fields.Text(); id != info.ID || name != info.Name.String() {
+		return nil, damaged(info.Name, "the file holds layer %s, id %d", name, id)
+	}
+	f.root = parsePointers(fields.Rest())
+	return f, nil
+}
+
+// Verify reads the whole file, and checks every block.
+func (f *File) Verify() error {
+	if _, err := Open(f.in, f.info, f.cache); err != nil {
+		return err
+	}
+	var buf []byte
+	for i := range f.root {
+		index, err := f.readIndex(&f.root[i])
+		if err != nil {
+			return err
+		}
+		for j := range index {
+			if int(index[j].size) > len(buf) {
+				buf = make([]byte, 2*index[j].size)
+			}
+			if _, err := f.readBlock(&index[j], buf[:index[j].size]); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (f *File) checkPreamble() error {
+	var preamble [preambleSize]byte
+	if err := f.readAt(preamble[:], 0); err != nil {
+		return err
+	}
+	fields := wire.NewFields(preamble[:])
+	if string(fields.Bytes(len(magic))) != magic {
+		return damaged(f.info.Name, "it is not a layer file")
+	}
+	if version := fields.Uint32(); version != formatVersion {
+		return schemas.Errorf(schemas.CodeBroken, "layer %s has format %d, and this release reads %d: upgrade Varve", f.info.Name, version, formatVersion)
+	}
+	return nil
+}
+
+func (f *File) index(at *pointer) ([]pointer, error) {
+	key := indexKey{f.info.ID, at.offset}
+	if index, ok := f.cache.blocks.GetIfPresent(key); ok {
+		return index, nil
+	}
+	index, err := f.readIndex(at)
+	if err == nil {
+		f.cache.blocks.Set(key, index)
+	}
+	return index, err
+}
+
+func (f *File) readIndex(at *pointer) ([]pointer, error) {
+	raw, err := f.readBlock(at, make([]byte, at.size))
+	return parsePointers(raw), err
+}
+
+// readBlock reads a block into buf, which has its size, and returns the payload.
+func (f *File) readBlock(at *pointer, buf []byte) ([]byte, error) {
+	if err := f.readAt(buf, at.offset); err != nil {
+		return nil, err
+	}
+	if len(buf) == 0 || crc32.Checksum(buf, castagnoli) != at.checksum {
+		return nil, damaged(f.info.Name, "the block at byte %d fails its checksum", at.offset)
+	}
+	payload, codec := buf[:len(buf)-1], buf[len(buf)-1]
+	if codec != codecNone {
+		return nil, schemas.Errorf(schemas.CodeBroken, "layer %s uses codec %d, which this release lacks: upgrade Varve", f.info.Name, codec)
+	}
+	return payload, nil
+}
+
+func (f *File) readAt(buf []byte, offset int64) error {
+	n, err := f.in.ReadAt(buf, offset)
+	if n == len(buf) {
+		return nil
+	}
+	if errors.Is(err, io.EOF) {
+		return damaged(f.info.Name, "it is cut short")
+	}
+	return schemas.Errorf(schemas.CodeUnavailable, "cannot read layer %s: %w", f.info.Name, err)
+}

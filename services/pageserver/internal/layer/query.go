@@ -1,0 +1,135 @@
+package layer
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pageserver/internal/kv"
+)
+
+// MaxRun bounds the keys of one Query.
+const MaxRun = 128
+
+const (
+	scratchChunkSize = 256 << 10
+	// A pooled Query keeps no more than this of what a deep read made it allocate.
+	keptChunks   = 8
+	keptVersions = 1024
+)
+
+// Query gathers the versions of a run of keys, from the newest layer to the oldest,
+// until each key has one that needs no earlier version.
+type Query struct {
+	// LSN hides later versions. It falls when the query passes a branch point.
+	LSN schemas.LSN
+
+	first   schemas.Key
+	slots   []slot
+	scratch scratch
+}
+
+type slot struct {
+	versions []kv.Version // Newest first.
+	whole    bool
+	marked   int
+}
+
+var queries = sync.Pool{New: func() any { return &Query{slots: make([]slot, MaxRun)} }}
+
+// NewQuery returns a Query of count keys, whose blocks rise by one from first's.
+func NewQuery(first schemas.Key, count int, lsn schemas.LSN) *Query {
+	q := queries.Get().(*Query)
+	q.first, q.slots, q.LSN = first, q.slots[:count], lsn
+	return q
+}
+
+// Release ends the use of q, and of the versions that it returned.
+func (q *Query) Release() {
+	for i := range q.slots {
+		versions := q.slots[i].versions
+		if cap(versions) > keptVersions {
+			versions = nil
+		}
+		clear(versions) // Or the pool would keep flushed layers' memory alive.
+		q.slots[i] = slot{versions: versions[:0]}
+	}
+	q.scratch.reset()
+	queries.Put(q)
+}
+
+// Key returns the run's i-th key.
+func (q *Query) Key(i int) schemas.Key {
+	return q.first.WithBlock(q.first.Block() + schemas.BlockNumber(i))
+}
+
+// Needed returns the range of keys that still need older versions, if any do.
+func (q *Query) Needed() (KeyRange, bool) {
+	low, high := 0, len(q.slots)-1
+	for low <= high && q.slots[low].whole {
+		low++
+	}
+	if low > high {
+		return KeyRange{}, false
+	}
+	for q.slots[high].whole {
+		high--
+	}
+	return KeyRange{q.Key(low), q.Key(high).Next()}, true
+}
+
+// Take returns the i-th key's versions, oldest first. Call it once, at the end.
+func (q *Query) Take(i int) []kv.Version {
+	slices.Reverse(q.slots[i].versions)
+	return q.slots[i].versions
+}
+
+// add gives a key its next older version, and reports whether that was the last needed.
+func (q *Query) add(i int, v kv.Version) bool {
+	s := &q.slots[i]
+	s.versions, s.whole = append(s.versions, v), v.Kind != kv.Delta
+	return s.whole
+}
+
+func (q *Query) mark() {
+	for i := range q.slots {
+		q.slots[i].marked = len(q.slots[i].versions)
+	}
+}
+
+// rewind forgets what was added since mark.
+func (q *Query) rewind() {
+	for i := range q.slots {
+		if s := &q.slots[i]; len(s.versions) > s.marked {
+			s.versions, s.whole = slices.Delete(s.versions, s.marked, len(s.versions)), false
+		}
+	}
+}
+
+// scratch holds the data blocks that a query's versions point into.
+type scratch struct {
+	chunks     [][]byte
+	at         int // The chunk being filled.
+	used, last int // Its bytes in use, and how many of them the last take added.
+}
+
+func (s *scratch) take(size int) []byte {
+	if s.last = 0; size > scratchChunkSize {
+		return make([]byte, size)
+	}
+	if s.used+size > scratchChunkSize {
+		s.at, s.used = s.at+1, 0
+	}
+	if s.at == len(s.chunks) {
+		s.chunks = append(s.chunks, make([]byte, scratchChunkSize))
+	}
+	s.used, s.last = s.used+size, size
+	return s.chunks[s.at][s.used-size : s.used]
+}
+
+// giveBack undoes the last take.
+func (s *scratch) giveBack() { s.used, s.last = s.used-s.last, 0 }
+
+func (s *scratch) reset() {
+	*s = scratch{chunks: slices.Delete(s.chunks, min(keptChunks, len(s.chunks)), len(s.chunks))}
+}

@@ -1,0 +1,218 @@
+package partition
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pageserver/internal/metrics"
+	"github.com/pgvarve/varve/services/pageserver/internal/remote"
+	"github.com/pgvarve/varve/services/pageserver/internal/shelf"
+)
+
+const uploadsInFlight = 4
+
+// round is a commit that callers wait for.
+type round struct {
+	*outcome
+	manifest schemas.ManifestRef
+}
+
+// plan is what one txn will commit: the partition's files at one moment.
+type plan struct {
+	round   *round
+	base    *remote.State
+	deleted []schemas.TimelineID
+	orphans []*shelf.Layer
+	kept    map[schemas.TimelineID]*remote.Index
+	changed []change
+}
+
+type change struct {
+	identity   remote.Identity
+	files      []*shelf.Layer
+	consistent schemas.LSN
+}
+
+// Commit flushes all that has been ingested, and commits it.
+func (a *Attachment) Commit(ctx context.Context) (schemas.ManifestRef, error) {
+	for _, l := range a.lines() {
+		if err := l.Flush(ctx, l.LastRecord()); err != nil {
+			return schemas.ManifestRef{}, err
+		}
+	}
+	return a.commitFiles(ctx)
+}
+
+// commitFiles waits for a commit that is planned after the call, even an empty one.
+func (a *Attachment) commitFiles(ctx context.Context) (schemas.ManifestRef, error) {
+	a.mu.Lock()
+	if a.wanted == nil {
+		a.wanted = &round{outcome: newOutcome()}
+	}
+	r := a.wanted
+	if a.ceased != nil {
+		r.settle(a.ceased)
+	}
+	a.mu.Unlock()
+	a.wake()
+	if err := a.commits.wait(ctx, r.done); err != nil {
+		return schemas.ManifestRef{}, err
+	}
+	return r.manifest, r.err
+}
+
+func (a *Attachment) wake() {
+	select {
+	case a.dirty <- struct{}{}:
+	default:
+	}
+}
+
+// commitUntilEnd commits each change, and returns once uploads have ceased for good.
+// It reports whether the partition must be loaded again.
+func (a *Attachment) commitUntilEnd(ctx context.Context) (reload bool) {
+	var cleanup errgroup.Group
+	// This node's earlier sessions have ended: by unloading, or with their process.
+	earlier := a.txn - 1
+	cleanup.Go(func() error { return a.acknowledgeThrough(ctx, &effort{log: a.log}, earlier) })
+
+	err := a.commitChanges(ctx)
+	a.mu.Lock()
+	a.ceased = err
+	if a.wanted != nil {
+		a.wanted.settle(err)
+	}
+	a.mu.Unlock()
+
+	if schemas.CodeOf(err) == schemas.CodeStale {
+		metrics.Rejections.Add(ctx, 1)
+		a.log.Warn("a commit was rejected: uploads have ceased, and reads go on", "txn", a.txn, "error", err)
+		cleanup.Go(func() error { return a.acknowledge(ctx, &effort{log: a.log}) })
+	} else if ctx.Err() == nil {
+		a.log.Error("cannot commit, and will load the partition again", "txn", a.txn, "error", err)
+		reload = true
+	}
+	if err := cleanup.Wait(); err != nil && ctx.Err() == nil {
+		a.log.Warn("cannot acknowledge rejected txns", "error", err)
+	}
+	return reload
+}
+
+func (a *Attachment) commitChanges(ctx context.Context) error {
+	for {
+		select {
+		case <-a.dirty:
+		case <-ctx.Done():
+			return schemas.Errorf(schemas.CodeUnavailable, "partition %s is being unloaded from ballot %d", a.location.Partition, a.location.Ballot)
+		}
+		p := a.plan()
+		if p.round == nil && len(p.changed) == 0 && len(p.kept) == len(p.base.Indexes) {
+			continue
+		}
+		manifest, err := a.commit(ctx, p)
+		if p.round != nil {
+			p.round.manifest = manifest
+			p.round.settle(err)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// plan sees a child only after its parent's files have reached the branch point,
+// because Branch adds it, under the same lock, after that flush.
+func (a *Attachment) plan() *plan {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	p := &plan{round: a.wanted, base: a.committed, deleted: slices.Clone(a.deleted), orphans: a.orphans, kept: map[schemas.TimelineID]*remote.Index{}}
+	a.wanted, a.orphans = nil, nil
+	for id, l := range a.timelines {
+		files, consistent := l.Files()
+		if index := p.base.Indexes[id]; index != nil && index.Consistent == consistent {
+			p.kept[id] = index
+		} else {
+			p.changed = append(p.changed, change{l.Identity, files, consistent})
+		}
+	}
+	return p
+}
+
+func (a *Attachment) commit(ctx context.Context, p *plan) (none schemas.ManifestRef, err error) {
+	txn := remote.NewTxn(a.env.Store, a.location.Partition, a.txn)
+	if err := a.commits.retry(ctx, "upload layers", func() error { return a.upload(ctx, txn, p) }); err != nil {
+		return none, schemas.Errorf(schemas.CodeUnavailable, "%w", err)
+	}
+	manifest := remote.Manifest{Partition: a.location.Partition, Count: a.location.Count, TenantName: a.grant.TenantName, Deleted: p.deleted}
+	request, indexes := schemas.CommitTxn{Partition: a.location.Partition, Node: a.env.Node}, p.indexes()
+	var next *remote.State
+	err = a.commits.retry(ctx, "upload a manifest", func() (err error) {
+		next, request.Deadlist, err = txn.Seal(ctx, p.base, manifest, indexes)
+		return err
+	})
+	if err != nil {
+		return none, err
+	}
+	request.Manifest, request.RemoteConsistent = next.Ref, next.Consistent()
+	a.inDoubt = &request
+	if err := a.resolve(ctx, &a.commits); err != nil {
+		return none, err
+	}
+	a.mu.Lock()
+	a.committed = next
+	a.mu.Unlock()
+	metrics.Commits.Add(ctx, 1)
+	if err := a.config.Shelf.Remove(p.orphans); err != nil {
+		a.log.Warn("cannot delete the layer files of a deleted timeline", "error", err)
+	}
+	return next.Ref, nil
+}
+
+func (a *Attachment) upload(ctx context.Context, txn *remote.Txn, p *plan) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(uploadsInFlight)
+	for _, c := range p.changed {
+		for _, file := range c.files {
+			if file.Object() == "" && ctx.Err() == nil {
+				group.Go(func() error { return uploadLayer(ctx, txn, c.identity.ID, file) })
+			}
+		}
+	}
+	cancelled := ctx.Err()
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	return cancelled
+}
+
+func uploadLayer(ctx context.Context, txn *remote.Txn, id schemas.TimelineID, file *shelf.Layer) error {
+	content, err := file.Content(ctx)
+	if errors.Is(err, shelf.ErrLost) {
+		return schemas.Errorf(schemas.CodeBroken, "%w", err) // No retry can help.
+	} else if err != nil {
+		return err
+	}
+	key, err := txn.PutLayer(ctx, id, file.Info().Name, content)
+	if err == nil {
+		file.SetObject(key)
+		metrics.UploadedBytes.Add(ctx, file.Info().Size)
+	}
+	return err
+}
+
+// indexes returns every timeline's index, once the layers are uploaded.
+func (p *plan) indexes() map[schemas.TimelineID]*remote.Index {
+	indexes := p.kept
+	for _, c := range p.changed {
+		index := &remote.Index{Identity: c.identity, Consistent: c.consistent, Layers: make([]remote.Layer, len(c.files))}
+		for i, file := range c.files {
+			index.Layers[i] = remote.Layer{Info: *file.Info(), Key: file.Object()}
+		}
+		indexes[c.identity.ID] = index
+	}
+	return indexes
+}

@@ -1,0 +1,50 @@
+// Package partition runs the partitions that a pageserver holds: it loads them under
+// a txn, feeds their timelines, commits their layers, and warms secondaries.
+package partition
+
+import (
+	"context"
+	"io"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/objectstore"
+	"github.com/pgvarve/varve/services/pageserver/internal/kv"
+	"github.com/pgvarve/varve/services/pageserver/internal/timeline"
+)
+
+// Env is what all of a process's partitions share.
+type Env struct {
+	Node       schemas.NodeID
+	Dir        string
+	Store      objectstore.Store
+	Controller Controller
+	Follow     Follow
+	Format     Format
+	// MemoryBudget covers open and frozen layers, and the cache of layers' indexes.
+	MemoryBudget       int64
+	CheckpointDistance int64
+}
+
+// Controller grants txns.
+type Controller interface {
+	BeginTxn(context.Context, schemas.BeginTxn) (schemas.TxnGrant, error)
+	CommitTxn(context.Context, schemas.CommitTxn) (schemas.CommitGrant, error)
+	AcknowledgeTxns(context.Context, schemas.AcknowledgeTxns) error
+}
+
+// Follow delivers a timeline's committed WAL, from an LSN on, until it fails or ctx ends.
+type Follow func(ctx context.Context, ref schemas.TimelineRef, route schemas.SafekeeperRoute, from schemas.LSN, deliver func(at schemas.LSN, wal []byte) error) error
+
+// Format is all that a partition needs to know of what its keys and its WAL mean.
+type Format interface {
+	Rebuild(dst []byte, key schemas.Key, versions []kv.Version) ([]byte, error)
+	Import(ctx context.Context, tar io.Reader, share kv.Share, put func(schemas.Key, []byte) error) (schemas.LogOrigin, error)
+	NewIngest(ctx context.Context, w kv.Writer, share kv.Share, origin schemas.LogOrigin, from schemas.LSN) (Ingest, error)
+	// RecordAt finds the last record that ends at or before at, which t has ingested.
+	RecordAt(ctx context.Context, t *timeline.Timeline, at schemas.LSN) (start, end schemas.LSN, err error)
+}
+
+// Ingest turns WAL into versions. Feed returns the end of the last record wholly put.
+type Ingest interface {
+	Feed(ctx context.Context, wal []byte) (schemas.LSN, error)
+}

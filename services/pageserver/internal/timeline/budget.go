@@ -1,0 +1,120 @@
+package timeline
+
+import (
+	"context"
+	"sync"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pageserver/internal/metrics"
+)
+
+// Budget bounds the memory of all of a process's open and frozen layers.
+//
+// Once open layers take half of it, the largest is frozen. Once all of it is taken,
+// ingest waits for a flush. So each timeline can pass it by one Apply at most.
+type Budget struct {
+	limit int64
+
+	mu           sync.Mutex
+	used, inOpen int64
+	accounts     map[*account]struct{}
+	freed        chan struct{} // Closed and replaced when memory is given back.
+}
+
+// NewBudget returns a Budget of limit bytes.
+func NewBudget(limit int64) *Budget {
+	return &Budget{limit: limit, accounts: map[*account]struct{}{}, freed: make(chan struct{})}
+}
+
+// Used returns the bytes that are taken.
+func (b *Budget) Used() int64 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.used
+}
+
+func (b *Budget) admit(ctx context.Context) error {
+	for {
+		b.mu.Lock()
+		room, freed := b.used < b.limit, b.freed
+		b.mu.Unlock()
+		if room {
+			return nil
+		}
+		select {
+		case <-freed:
+		case <-ctx.Done():
+			return schemas.Errorf(schemas.CodeUnavailable, "the memory budget is spent: %w", ctx.Err())
+		}
+	}
+}
+
+// account is one timeline's part of a Budget, and is guarded by its lock.
+type account struct {
+	budget       *Budget
+	open, frozen int64
+	pressed      chan struct{} // Asks the timeline to freeze its open layer.
+}
+
+func (b *Budget) open() *account {
+	a := &account{budget: b, pressed: make(chan struct{}, 1)}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.accounts[a] = struct{}{}
+	return a
+}
+
+func (a *account) openSize() int64 {
+	a.budget.mu.Lock()
+	defer a.budget.mu.Unlock()
+	return a.open
+}
+
+func (a *account) setOpen(size int64) { a.change(func() { a.open = size }) }
+func (a *account) release(size int64) { a.change(func() { a.frozen -= size }) }
+
+func (a *account) freeze() {
+	a.change(func() {
+		a.open, a.frozen = 0, a.frozen+a.open
+		select {
+		case <-a.pressed: // This freeze answers it.
+		default:
+		}
+	})
+}
+
+func (a *account) close() {
+	a.change(func() {
+		a.open, a.frozen = 0, 0
+		delete(a.budget.accounts, a)
+	})
+}
+
+func (a *account) change(apply func()) {
+	b := a.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	open, total := a.open, a.open+a.frozen
+	apply()
+	grown := a.open + a.frozen - total
+	b.inOpen, b.used = b.inOpen+a.open-open, b.used+grown
+	if grown != 0 {
+		metrics.MemoryBytes.Add(context.Background(), grown)
+	}
+	if grown < 0 {
+		close(b.freed)
+		b.freed = make(chan struct{})
+	}
+	if b.inOpen > b.limit/2 {
+		signal(b.largest().pressed)
+	}
+}
+
+func (b *Budget) largest() (largest *account) {
+	for a := range b.accounts {
+		if largest == nil || a.open > largest.open {
+			largest = a
+		}
+	}
+	return largest
+}

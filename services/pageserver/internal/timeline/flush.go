@@ -1,0 +1,100 @@
+package timeline
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pageserver/internal/kv"
+	"github.com/pgvarve/varve/services/pageserver/internal/layer"
+	"github.com/pgvarve/varve/services/pageserver/internal/metrics"
+	"github.com/pgvarve/varve/services/pageserver/internal/shelf"
+)
+
+const (
+	flushRetryPause = 500 * time.Millisecond
+	// A key whose newest hotChanges versions in a layer are all changes gets an image
+	// there too, so that reading a hot page never replays its whole history.
+	hotChanges = 512
+	// imageTimeout keeps a flush, and so ingest, from waiting on the object store for those images.
+	imageTimeout = 5 * time.Second
+)
+
+// flushFrozen writes out frozen layers, oldest first. A layer that fails stays in
+// memory, and holds back all later ones.
+func (t *Timeline) flushFrozen() {
+	for t.life.Err() == nil {
+		var retry <-chan time.Time
+		if frozen := t.view.Load().frozen; len(frozen) > 0 {
+			if t.flushOldest(frozen[0]) {
+				continue
+			}
+			retry = time.After(flushRetryPause)
+		}
+		select {
+		case <-t.frozen:
+		case <-retry:
+		case <-t.life.Done():
+		}
+	}
+}
+
+func (t *Timeline) flushOldest(frozen frozenLayer) bool {
+	file, err := t.writeDelta(frozen)
+	if err != nil {
+		err = schemas.Errorf(schemas.CodeUnavailable, "cannot flush timeline %s: check the pageserver's disk: %w", t.ID, err)
+		slog.Warn("a flush failed, and will be tried again", "error", err)
+		t.update(func() { t.flushErr = err })
+		return false
+	}
+	files := t.view.Load().files.With(file)
+	t.updateView(func(v *view) {
+		v.frozen, v.files, v.consistent = slices.Clone(v.frozen[1:]), files, frozen.name.End-1
+		t.flushErr = nil
+	})
+	t.account.release(frozen.Size())
+	metrics.FlushedBytes.Add(t.life, file.Info().Size)
+	t.config.OnFlush()
+	return true
+}
+
+func (t *Timeline) writeDelta(frozen frozenLayer) (*shelf.Layer, error) {
+	draft, err := t.config.Shelf.NewDraft()
+	if err != nil {
+		return nil, err
+	}
+	defer draft.Close()
+	ctx, cancel := context.WithTimeout(t.life, imageTimeout)
+	defer cancel()
+
+	var versions []kv.Version
+	var image []byte
+	for _, key := range frozen.Keys() {
+		versions = slices.AppendSeq(versions[:0], frozen.Versions(key, frozen.name.End-1))
+		if isHot(versions) {
+			// The image only saves time. Without it a reader meets the same error itself.
+			if image, err = t.Get(ctx, image[:0], key, versions[0].LSN); err == nil {
+				versions = slices.Insert(versions, 0, kv.Version{LSN: versions[0].LSN, Kind: kv.Image, Data: image})
+			}
+		}
+		if err := addAll(draft.Writer, key, versions); err != nil {
+			return nil, err
+		}
+	}
+	return draft.Publish(frozen.name)
+}
+
+func isHot(newestFirst []kv.Version) bool {
+	return len(newestFirst) >= hotChanges && !slices.ContainsFunc(newestFirst[:hotChanges], func(v kv.Version) bool { return v.Kind != kv.Delta })
+}
+
+func addAll(w *layer.Writer, key schemas.Key, versions []kv.Version) error {
+	for _, v := range versions {
+		if err := w.Add(key, v); err != nil {
+			return err
+		}
+	}
+	return nil
+}

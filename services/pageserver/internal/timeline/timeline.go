@@ -1,0 +1,178 @@
+// Package timeline keeps every version of one timeline's keys. Versions go into an
+// open layer in memory, which is frozen and then flushed as an L0 file. A read goes
+// from the newest layer to the oldest, and on into the timeline's ancestors.
+package timeline
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pageserver/internal/kv"
+	"github.com/pgvarve/varve/services/pageserver/internal/layer"
+	"github.com/pgvarve/varve/services/pageserver/internal/layermap"
+	"github.com/pgvarve/varve/services/pageserver/internal/remote"
+	"github.com/pgvarve/varve/services/pageserver/internal/shelf"
+)
+
+// Config is what the timelines of a partition share.
+type Config struct {
+	Shelf   *shelf.Shelf
+	Budget  *Budget
+	Rebuild kv.Rebuild
+	// CheckpointDistance is how many bytes of WAL, or of memory, fill an open layer.
+	CheckpointDistance int64
+	// OnFlush is called after each new layer file. It must not block.
+	OnFlush func()
+}
+
+// Timeline is one line of history, as one partition holds it.
+type Timeline struct {
+	remote.Identity
+	config  Config
+	parent  *Timeline // Invariant: its files reach Origin.Start.
+	account *account
+	life    context.Context
+	end     context.CancelFunc
+	tasks   sync.WaitGroup
+
+	// A reader loads view after it has seen lastRecord reach its LSN, and so finds
+	// every version up to there.
+	view       atomic.Pointer[view] // Set under mu.
+	lastRecord atomic.Uint64        // Set under mu.
+
+	writing chan struct{} // A lock, held to put or to freeze, whose wait can be cancelled.
+	lastPut schemas.LSN   // Guarded by writing.
+	idle    *time.Timer
+	frozen  chan struct{} // Wakes the flusher.
+
+	mu       sync.Mutex
+	changed  chan struct{} // Closed at the next change; nil while nobody waits.
+	stopped  error         // Why nothing more will be ingested.
+	flushErr error         // Why the last flush failed.
+}
+
+// view is the timeline's layers at one moment. It does not change.
+type view struct {
+	open       *layer.Memory
+	openStart  schemas.LSN
+	frozen     []frozenLayer // Oldest first.
+	files      *layermap.Map[*shelf.Layer]
+	consistent schemas.LSN // The files hold every record that ends at or before it.
+}
+
+type frozenLayer struct {
+	*layer.Memory
+	name layer.Name
+}
+
+// Open returns a timeline whose files hold its history up to consistent.
+func Open(config Config, id remote.Identity, parent *Timeline, files []*shelf.Layer, consistent schemas.LSN) *Timeline {
+	t := &Timeline{
+		Identity: id, config: config, parent: parent, account: config.Budget.open(),
+		writing: make(chan struct{}, 1), frozen: make(chan struct{}, 1), idle: time.NewTimer(idleAfter),
+	}
+	t.life, t.end = context.WithCancel(context.Background())
+	t.view.Store(&view{open: layer.NewMemory(), openStart: consistent + 1, files: layermap.New(files), consistent: consistent})
+	t.lastRecord.Store(uint64(consistent))
+	t.tasks.Go(t.freezeOnDemand)
+	t.tasks.Go(t.flushFrozen)
+	return t
+}
+
+// Close stops flushing, and gives the timeline's memory back. Writes must have ended.
+func (t *Timeline) Close() {
+	t.end()
+	t.tasks.Wait()
+	t.account.close()
+}
+
+// LastRecord returns the end of the last record that can be read.
+func (t *Timeline) LastRecord() schemas.LSN { return schemas.LSN(t.lastRecord.Load()) }
+
+// Files returns the layer files, oldest first, and the LSN up to which they hold
+// every record. The caller must not change the slice.
+func (t *Timeline) Files() ([]*shelf.Layer, schemas.LSN) {
+	v := t.view.Load()
+	return v.files.Layers(), v.consistent
+}
+
+// Err returns why ingest has stopped for good, if it has.
+func (t *Timeline) Err() error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.stopped
+}
+
+// Wait returns once lsn can be read.
+func (t *Timeline) Wait(ctx context.Context, lsn schemas.LSN, bound time.Duration) error {
+	if t.LastRecord() >= lsn {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, bound)
+	defer cancel()
+	err := t.await(ctx, func() (bool, error) { return t.LastRecord() >= lsn, t.stopped })
+	if err != nil && ctx.Err() != nil && schemas.Retryable(err) {
+		return schemas.Errorf(schemas.CodeUnavailable, "timeline %s has reached %s but not %s: check that its safekeepers are up, and that the LSN is not past its head",
+			t.ID, t.LastRecord(), lsn)
+	}
+	return err
+}
+
+// await calls check under mu after each change, until it is done or fails.
+func (t *Timeline) await(ctx context.Context, check func() (done bool, err error)) error {
+	for {
+		t.mu.Lock()
+		done, err := check()
+		if t.changed == nil {
+			t.changed = make(chan struct{})
+		}
+		changed := t.changed
+		t.mu.Unlock()
+		if done {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return schemas.Errorf(schemas.CodeUnavailable, "%w", ctx.Err())
+		case <-t.life.Done():
+			return t.unloaded()
+		}
+	}
+}
+
+// update makes a change under mu, and wakes those who wait.
+func (t *Timeline) update(change func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	change()
+	if t.changed != nil {
+		close(t.changed)
+		t.changed = nil
+	}
+}
+
+func (t *Timeline) updateView(change func(*view)) {
+	t.update(func() {
+		next := *t.view.Load()
+		change(&next)
+		t.view.Store(&next)
+	})
+}
+
+func (t *Timeline) unloaded() error {
+	return schemas.Errorf(schemas.CodeUnavailable, "timeline %s has been unloaded", t.ID)
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,124 @@
+// Package pageserver turns committed WAL into layer files in the object store, and
+// serves any page at any LSN. Its folder is only a cache, and may be deleted
+// whenever the process is down.
+package pageserver
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"net"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pgvarve/varve/schemas"
+	controller "github.com/pgvarve/varve/services/controller/client"
+	"github.com/pgvarve/varve/services/durable"
+	"github.com/pgvarve/varve/services/objectstore"
+	"github.com/pgvarve/varve/services/pageserver/internal/partition"
+	"github.com/pgvarve/varve/services/rest"
+	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
+)
+
+const (
+	defaultMemoryBudget = 512 << 20
+	// A branch or a move waits for at most this much to be flushed and uploaded.
+	defaultCheckpointDistance = 32 << 20
+	smallestMemoryBudget      = 1 << 20
+)
+
+// Config is what a pageserver runs with.
+type Config struct {
+	rest.NodeConfig
+	Store objectstore.Store
+	// MemoryBudget bounds the bytes of all in-memory layers and cached layer
+	// indexes. Zero means 512 MiB.
+	MemoryBudget int64
+	// CheckpointDistance is how many bytes of WAL, or of memory, fill a layer. Zero
+	// means 32 MiB.
+	CheckpointDistance int64
+}
+
+// Run serves until ctx ends.
+func Run(ctx context.Context, config Config) error {
+	config.MemoryBudget = cmp.Or(config.MemoryBudget, defaultMemoryBudget)
+	config.CheckpointDistance = cmp.Or(config.CheckpointDistance, defaultCheckpointDistance)
+	if err := config.check(); err != nil {
+		return err
+	}
+	if err := durable.MkdirAll(config.Dir, 0o700); err != nil {
+		return err
+	}
+	lock, err := durable.Lock(config.Dir)
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	api, err := rest.Listen(config.Listen)
+	if err != nil {
+		return err
+	}
+	defer api.Close()
+	data, err := rest.Listen(config.DataListen)
+	if err != nil {
+		return err
+	}
+	defer data.Close()
+
+	upcalls := controller.New(config.Controller, config.Token)
+	s := &server{token: config.Token, partitions: partition.NewSet(partition.Env{
+		Node: config.ID, Dir: config.Dir, Store: config.Store, Controller: upcalls, Follow: follow(config.Token), Format: postgresFormat{},
+		MemoryBudget: config.MemoryBudget, CheckpointDistance: config.CheckpointDistance,
+	})}
+	node := schemas.Node{ID: config.ID, API: "http://" + api.Addr().String(), Data: data.Addr().String()}
+	return s.serve(ctx, api, data, func(ctx context.Context) (schemas.Assignment, error) {
+		return upcalls.Register(ctx, schemas.RolePageserver, node)
+	})
+}
+
+func (c *Config) check() error {
+	switch {
+	case c.ID == 0 || c.Dir == "" || c.Listen == "" || c.DataListen == "" || c.Controller == "" || c.Token == "" || c.Store == nil:
+		return schemas.Errorf(schemas.CodeInvalid,
+			"a pageserver needs an id, a folder, two addresses to listen on, the controller's URL, the token and an object store: see `varve serve pageserver --help`")
+	case c.MemoryBudget < smallestMemoryBudget || c.CheckpointDistance < 0:
+		return schemas.Errorf(schemas.CodeInvalid, "a memory budget of %d bytes and a checkpoint distance of %d cannot work: give at least %d and 1",
+			c.MemoryBudget, c.CheckpointDistance, smallestMemoryBudget)
+	}
+	return nil
+}
+
+func follow(token schemas.Secret) partition.Follow {
+	return func(ctx context.Context, ref schemas.TimelineRef, route schemas.SafekeeperRoute, from schemas.LSN, deliver func(schemas.LSN, []byte) error) error {
+		return safekeeper.Follow(ctx, safekeeper.FollowConfig{Timeline: ref, Route: route, Token: token, From: from}, deliver)
+	}
+}
+
+// server puts the two protocols in front of a process's partitions.
+type server struct {
+	token      schemas.Secret
+	partitions *partition.Set
+}
+
+func (s *server) serve(ctx context.Context, api, data net.Listener, register func(context.Context) (schemas.Assignment, error)) error {
+	defer s.partitions.Close()
+	group, running := errgroup.WithContext(ctx)
+	group.Go(func() error { return s.api().Serve(running, api) })
+	group.Go(func() error { return s.servePages(running, data) })
+	group.Go(func() error {
+		var assignment schemas.Assignment
+		err := rest.Retry(running, func() (err error) {
+			assignment, err = register(running)
+			return err
+		})
+		if err == nil {
+			s.partitions.Assign(running, assignment.Locations)
+			slog.Info("the pageserver is ready", "partitions", len(assignment.Locations))
+		}
+		return err
+	})
+	if err := group.Wait(); ctx.Err() == nil {
+		return err
+	}
+	return nil
+}
