@@ -19,15 +19,14 @@ func New(url string, token schemas.Secret) *Client {
 	return &Client{rest: rest.NewClient(url, token)}
 }
 
-// call sends a request to the route that format and names make up. HTTP gives
-// some segments a meaning of their own: deleting a branch called ".." would
-// delete its tenant. Nothing can have such a name, so none is sent.
+// call sends a request to the route that format and names make up. An empty name
+// would make up another route, so none is sent.
 func call[Out any](ctx context.Context, c *Client, method string, in any, format string, names ...string) (Out, error) {
 	parts := make([]any, len(names))
 	for i, name := range names {
-		if name == "" || name == "." || name == ".." {
+		if name == "" {
 			var none Out
-			return none, schemas.Errorf(schemas.CodeInvalid, "%q is not a name or an id: give one that a list command shows", name)
+			return none, schemas.Errorf(schemas.CodeInvalid, "a name is empty: give a name or an id, as a list command shows them")
 		}
 		parts[i] = name
 	}

@@ -1,0 +1,119 @@
+// Package controller is the control plane's server: the REST API, the nodes' upcalls,
+// heartbeats and the reconciler. Its state is all in the catalog and in Temporal.
+package controller
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller/catalog"
+	"github.com/pgvarve/varve/services/controller/internal/api"
+	"github.com/pgvarve/varve/services/controller/internal/endpoints"
+	"github.com/pgvarve/varve/services/controller/internal/operations"
+	"github.com/pgvarve/varve/services/controller/internal/reconciler"
+	"github.com/pgvarve/varve/services/rest"
+)
+
+const probeTimeout = 2 * time.Second
+
+// Config is what a controller needs.
+type Config struct {
+	Listen     string // The host:port of the REST API.
+	Token      schemas.Secret
+	CatalogURL schemas.Secret
+	Temporal   string // The host:port of Temporal's gRPC API.
+	TemporalUI string // The URL of Temporal's UI, for links; it may be empty.
+}
+
+// Run serves until ctx ends. It starts, and stays up, while the catalog or Temporal is
+// down: /readyz says so, and the routes that need them answer 503.
+func Run(ctx context.Context, config Config) error {
+	if config.Token == "" {
+		return schemas.Errorf(schemas.CodeInvalid, "the controller has no token: set VARVE_TOKEN")
+	}
+	store, err := catalog.Open(ctx, config.CatalogURL)
+	if err != nil {
+		return err
+	}
+	defer store.Close()
+	temporal, err := operations.Open(config.Temporal, config.TemporalUI)
+	if err != nil {
+		return err
+	}
+	defer temporal.Close()
+	c := &controller{config: config, catalog: store, temporal: temporal}
+	return c.serve(ctx)
+}
+
+type controller struct {
+	config    Config
+	catalog   *catalog.Catalog
+	temporal  *operations.Temporal
+	migration atomic.Pointer[error] // How the last attempt ended; nil before the first has.
+}
+
+func (c *controller) serve(ctx context.Context) error {
+	manager := endpoints.New(c.catalog, c.config.Token)
+	repairs, err := reconciler.New(c.catalog, c.temporal, manager, c.config.Token)
+	if err != nil {
+		return err
+	}
+	server := rest.NewServer(schemas.RoleController, c.config.Token)
+	server.SetReady(func() error { return c.ready(ctx) })
+	routes := &api.API{Catalog: c.catalog, Temporal: c.temporal, Endpoints: manager, Token: c.config.Token, Migrated: c.migrated}
+	if _, err := routes.Mount(server); err != nil {
+		return err
+	}
+	listener, err := rest.Listen(c.config.Listen)
+	if err != nil {
+		return err
+	}
+
+	group, running := errgroup.WithContext(ctx)
+	group.Go(func() error { return server.Serve(running, listener) })
+	group.Go(func() error {
+		if err := c.migrate(running); err != nil && running.Err() == nil {
+			return err
+		}
+		repairs.Run(running)
+		return nil
+	})
+	return group.Wait()
+}
+
+// migrate waits for the catalog. It fails only if the schema is newer than this program.
+func (c *controller) migrate(ctx context.Context) error {
+	return rest.Retry(ctx, func() error {
+		err := c.catalog.Migrate(ctx)
+		if last := c.migration.Swap(&err); err != nil && (last == nil || (*last).Error() != err.Error()) {
+			slog.Warn("cannot bring the catalog up to date yet", "error", err)
+		}
+		return err
+	})
+}
+
+func (c *controller) migrated() error {
+	if outcome := c.migration.Load(); outcome != nil {
+		return *outcome
+	}
+	return schemas.Errorf(schemas.CodeUnavailable, "the controller is still bringing the catalog up to date: try again")
+}
+
+func (c *controller) ready(ctx context.Context) error {
+	probe := func(ping func(context.Context) error) error {
+		ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+		defer cancel()
+		return ping(ctx)
+	}
+	err := c.migrated()
+	if err == nil {
+		err = probe(c.catalog.Ping)
+	}
+	return errors.Join(err, probe(c.temporal.Ping))
+}

@@ -1,0 +1,151 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller/catalog"
+	"github.com/pgvarve/varve/services/rest"
+)
+
+const (
+	branchesPath = tenantPath + "/timeline"
+	branchPath   = branchesPath + "/{timeline}"
+)
+
+type (
+	branchRequest struct {
+		TenantPath
+		Branch string `path:"timeline" doc:"A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint"`
+	}
+	createBranchRequest struct {
+		TenantPath
+		Body schemas.CreateBranchRequest
+	}
+)
+
+func (a *API) branchRoutes(r router) {
+	serve(r, "GET "+branchesPath, "list-branches", "List a tenant's branches, oldest first", a.listBranches)
+	serve(r, "POST "+branchesPath, "create-branch", "Create a branch", a.createBranch)
+	serve(r, "GET "+branchPath, "show-branch", "Show a branch, with its head and its URL", a.showBranch)
+	serve(r, "DELETE "+branchPath, "delete-branch", "Delete a branch that has no children", a.deleteBranch)
+}
+
+// allowSlashes escapes the slashes in a branch's name, and routes the request again.
+func allowSlashes(server *rest.Server) {
+	reroute := func(w http.ResponseWriter, r *http.Request) {
+		name := r.PathValue("timeline") + "/" + r.PathValue("more")
+		if r.Method == http.MethodGet {
+			name = strings.TrimSuffix(name, "/")
+		}
+		name, endpoint := strings.CutSuffix(name, "/endpoint")
+		path := rest.Path(tenantsPath+"/%s/timeline/%s", r.PathValue("tenant"), name)
+		if endpoint {
+			path += "/endpoint"
+		}
+		target, err := url.ParseRequestURI(path)
+		if err != nil || name == "." || name == ".." || r.Method == http.MethodPost && !endpoint {
+			rest.WriteError(w, schemas.Errorf(schemas.CodeInvalid, "there is no route %s %s: /openapi.json lists them", r.Method, r.URL.Path))
+			return
+		}
+		target.RawQuery = r.URL.RawQuery
+		r = r.Clone(r.Context())
+		r.URL = target
+		server.Mux.ServeHTTP(w, r)
+	}
+	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodDelete} {
+		server.Mux.HandleFunc(method+" "+branchPath+"/{more...}", reroute)
+	}
+}
+
+func (a *API) findBranch(ctx context.Context, in *branchRequest) (catalog.Tenant, catalog.Timeline, error) {
+	tenant, err := a.Catalog.FindTenant(ctx, in.Tenant)
+	if err != nil {
+		return tenant, catalog.Timeline{}, err
+	}
+	timeline, err := a.Catalog.FindTimeline(ctx, tenant, in.Branch)
+	return tenant, timeline, err
+}
+
+func (a *API) listBranches(ctx context.Context, in *TenantPath) ([]schemas.Branch, error) {
+	tenant, err := a.Catalog.FindTenant(ctx, in.Tenant)
+	if err != nil {
+		return nil, err
+	}
+	timelines, err := a.Catalog.Timelines(ctx, tenant.ID)
+	if err != nil {
+		return nil, err
+	}
+	names := map[schemas.TimelineID]string{}
+	for _, timeline := range timelines {
+		names[timeline.Ref.Timeline] = timeline.Name
+	}
+	branches := make([]schemas.Branch, len(timelines))
+	for i, timeline := range timelines {
+		branches[i] = branchOf(tenant, timeline)
+		if timeline.Parent != nil {
+			branches[i].Parent = names[*timeline.Parent]
+		}
+	}
+	return branches, nil
+}
+
+func (a *API) showBranch(ctx context.Context, in *branchRequest) (schemas.Branch, error) {
+	tenant, timeline, err := a.findBranch(ctx, in)
+	if err != nil {
+		return schemas.Branch{}, err
+	}
+	branch := branchOf(tenant, timeline)
+	if timeline.Parent != nil {
+		parent, err := a.Catalog.Timeline(ctx, schemas.TimelineRef{Tenant: tenant.ID, Timeline: *timeline.Parent})
+		if err != nil {
+			return branch, err
+		}
+		branch.Parent = parent.Name
+	}
+	if branch.State != schemas.Ready {
+		branch.Warning = "its head is unknown while it is " + string(branch.State)
+		return branch, nil
+	}
+	a.inspect(ctx, timeline, &branch)
+	return branch, nil
+}
+
+func branchOf(tenant catalog.Tenant, timeline catalog.Timeline) schemas.Branch {
+	branch := schemas.Branch{
+		ID: timeline.Ref.Timeline, Tenant: tenant.Name, Name: timeline.Name, State: timeline.State,
+		StartLSN: timeline.Origin.Start, Generation: timeline.Configuration.Generation,
+		Safekeepers: timeline.Configuration.Members, CreatedAt: timeline.CreatedAt,
+	}
+	if tenant.State == schemas.Deleting {
+		branch.State = schemas.Deleting
+	}
+	return branch
+}
+
+func (a *API) createBranch(ctx context.Context, request *createBranchRequest) (none schemas.Started, err error) {
+	body := request.Body
+	in := schemas.CreateBranchInput{Tenant: request.Tenant, Name: body.Name, From: body.From, At: body.At}
+	if err := schemas.CheckBranchName(in.Name); err != nil {
+		return none, err
+	}
+	if _, err := schemas.ParseLSN(in.At); in.At != "" && err != nil {
+		return none, err
+	}
+	if err := a.Catalog.CheckNewBranch(ctx, in.Tenant, in.Name, cmp.Or(in.From, schemas.MainBranch)); err != nil {
+		return none, err
+	}
+	return a.Temporal.Start(ctx, schemas.WorkflowCreateBranch, "Create branch "+in.Tenant+"/"+in.Name, in)
+}
+
+func (a *API) deleteBranch(ctx context.Context, request *branchRequest) (none schemas.Started, err error) {
+	in := schemas.DeleteBranchInput{Tenant: request.Tenant, Branch: request.Branch}
+	if err := a.Catalog.CheckBranchDeletion(ctx, in.Tenant, in.Branch); err != nil {
+		return none, err
+	}
+	return a.Temporal.Start(ctx, schemas.WorkflowDeleteBranch, "Delete branch "+in.Tenant+"/"+in.Branch, in)
+}

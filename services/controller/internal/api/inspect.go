@@ -1,0 +1,58 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller/catalog"
+	pageserver "github.com/pgvarve/varve/services/pageserver/client"
+)
+
+// inspectTimeout is how long a node may keep a user from what the catalog knows.
+const inspectTimeout = 8 * time.Second
+
+// inspect adds to a branch what only its nodes know. What they cannot tell becomes its warning.
+func (a *API) inspect(ctx context.Context, timeline catalog.Timeline, branch *schemas.Branch) {
+	ctx, cancel := context.WithTimeout(ctx, inspectTimeout)
+	defer cancel()
+	var asked sync.WaitGroup
+	var headErr, endpointErr, storageErr error
+	asked.Go(func() {
+		if branch.LSN, headErr = a.Endpoints.Head(ctx, timeline); headErr != nil {
+			headErr = fmt.Errorf("its head is unknown, for that takes compute agent %d and a majority of its safekeepers: %w", timeline.Compute, headErr)
+		}
+	})
+	asked.Go(func() {
+		var endpoint schemas.Endpoint
+		endpoint, _, endpointErr = a.Endpoints.Describe(ctx, timeline.Ref)
+		branch.URL = endpoint.URL
+	})
+	asked.Go(func() { storageErr = a.checkStorage(ctx, timeline.Ref) })
+	asked.Wait()
+	if err := errors.Join(headErr, storageErr, endpointErr); err != nil {
+		branch.Warning = strings.ReplaceAll(err.Error(), "\n", "; ")
+	}
+}
+
+// checkStorage fails if a pageserver that the timeline's endpoints read from does not serve it.
+func (a *API) checkStorage(ctx context.Context, ref schemas.TimelineRef) error {
+	route, err := a.Catalog.Route(ctx, ref.Tenant)
+	if err != nil {
+		return err
+	}
+	for _, partition := range route.Partitions {
+		status, err := pageserver.New(partition.Node, a.Token).Status(ctx, schemas.PartitionRef{Tenant: ref.Tenant, Index: partition.Index})
+		if err != nil {
+			return fmt.Errorf("pageserver %d does not answer: %w", partition.Node.ID, err)
+		}
+		if stopped := status.Timelines[ref.Timeline].Error; stopped != "" {
+			return fmt.Errorf("its storage on pageserver %d has stopped: %s", partition.Node.ID, stopped)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,77 @@
+package api
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"net/url"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/rest"
+)
+
+// upcallRoutes are for nodes. They need the catalog, but not Temporal.
+func (a *API) upcallRoutes(server *rest.Server) {
+	upcall(a, server, "POST /upcall/v1/register/{role}", func(r *http.Request, node schemas.Node) (schemas.Assignment, error) {
+		return a.register(r.Context(), schemas.Role(r.PathValue("role")), node)
+	})
+	upcall(a, server, "POST /upcall/v1/txn/begin", func(r *http.Request, in schemas.BeginTxn) (schemas.TxnGrant, error) {
+		return a.Catalog.BeginTxn(r.Context(), in)
+	})
+	upcall(a, server, "POST /upcall/v1/txn/commit", func(r *http.Request, in schemas.CommitTxn) (schemas.CommitGrant, error) {
+		return a.Catalog.CommitTxn(r.Context(), in)
+	})
+	upcall(a, server, "POST /upcall/v1/txn/acknowledge", func(r *http.Request, in schemas.AcknowledgeTxns) (none rest.None, err error) {
+		return none, a.Catalog.AcknowledgeTxns(r.Context(), in)
+	})
+	upcall(a, server, "GET /upcall/v1/route/{tenant}", func(r *http.Request, _ rest.None) (schemas.TenantRoute, error) {
+		tenant, err := schemas.ParseTenantID(r.PathValue("tenant"))
+		if err != nil {
+			return schemas.TenantRoute{}, err
+		}
+		return a.Catalog.Route(r.Context(), tenant)
+	})
+}
+
+func upcall[In, Out any](a *API, server *rest.Server, pattern string, handler func(*http.Request, In) (Out, error)) {
+	rest.Handle(server, pattern, func(r *http.Request, in In) (none Out, err error) {
+		if err := a.Migrated(); err != nil {
+			return none, err
+		}
+		return handler(r, in)
+	})
+}
+
+// register records the node before it reads the assignment, so a change in between is
+// sent to the node's new address.
+func (a *API) register(ctx context.Context, role schemas.Role, node schemas.Node) (assignment schemas.Assignment, err error) {
+	if err := checkNode(role, node); err != nil {
+		return assignment, err
+	}
+	if err := a.Catalog.Register(ctx, role, node); err != nil {
+		return assignment, err
+	}
+	slog.InfoContext(ctx, "a node has registered", "role", role, "node", node.ID, "api", node.API)
+	switch role {
+	case schemas.RolePageserver:
+		assignment.Locations, err = a.Catalog.Locations(ctx, node.ID)
+	case schemas.RoleCompute:
+		assignment.Endpoints, err = a.Endpoints.Assignment(ctx, node.ID)
+	}
+	return assignment, err
+}
+
+func checkNode(role schemas.Role, node schemas.Node) error {
+	api, err := url.Parse(node.API)
+	switch {
+	case role != schemas.RolePageserver && role != schemas.RoleSafekeeper && role != schemas.RoleCompute:
+		return schemas.Errorf(schemas.CodeInvalid, "a %q does not register: only a pageserver, a safekeeper and a compute agent do", role)
+	case node.ID == 0:
+		return schemas.Errorf(schemas.CodeInvalid, "this %s has no id: give it a number from 1", role)
+	case err != nil || api.Host == "" || api.Scheme != "http" && api.Scheme != "https":
+		return schemas.Errorf(schemas.CodeInvalid, "%q is not the URL of a %s's API: write it as http://HOST:PORT", node.API, role)
+	case role != schemas.RoleCompute && node.Data == "":
+		return schemas.Errorf(schemas.CodeInvalid, "%s %d has no address for its binary protocol: give it one, as HOST:PORT", role, node.ID)
+	}
+	return nil
+}

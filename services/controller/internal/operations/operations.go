@@ -1,0 +1,141 @@
+// Package operations starts workflows and reads them back as operations. It keeps
+// nothing: Temporal is the record, so a workflow started from its UI shows too.
+package operations
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/url"
+	"regexp"
+	"strings"
+	"time"
+
+	"go.temporal.io/api/serviceerror"
+	"go.temporal.io/sdk/client"
+	"go.temporal.io/sdk/contrib/opentelemetry"
+	"go.temporal.io/sdk/interceptor"
+	"go.temporal.io/sdk/log"
+
+	"github.com/pgvarve/varve/schemas"
+)
+
+// callTimeout bounds a call, which the SDK retries for as long as Temporal is down.
+const callTimeout = 10 * time.Second
+
+// Temporal is a connection to the Temporal server.
+type Temporal struct {
+	client  client.Client
+	address string
+	ui      string
+}
+
+// Open does not connect yet, so it succeeds while Temporal is down. ui is the base
+// URL of the Temporal UI, if there is one.
+func Open(address, ui string) (*Temporal, error) {
+	tracing, err := opentelemetry.NewTracingInterceptor(opentelemetry.TracerOptions{})
+	if err != nil {
+		return nil, fmt.Errorf("trace workflows: %w", err)
+	}
+	lazy, err := client.NewLazyClient(client.Options{
+		HostPort:     address,
+		Namespace:    schemas.Namespace,
+		Logger:       log.NewStructuredLogger(slog.Default()),
+		Interceptors: []interceptor.ClientInterceptor{tracing},
+	})
+	if err != nil {
+		return nil, schemas.Errorf(schemas.CodeInvalid, "cannot use %q as Temporal's address: %w; write it as host:port", address, err)
+	}
+	return &Temporal{client: lazy, address: address, ui: strings.TrimRight(ui, "/")}, nil
+}
+
+// Close ends the connection.
+func (t *Temporal) Close() { t.client.Close() }
+
+// Ping fails unless Temporal serves Varve's namespace.
+func (t *Temporal) Ping(ctx context.Context) error {
+	// Unlike a health check, this needs the history service too.
+	_, err := t.client.DescribeWorkflowExecution(ctx, "varve-ping", "")
+	if err == nil || isNotFound(err) {
+		return nil
+	}
+	return t.explain(err, "")
+}
+
+// Start starts a workflow under a fresh id, so that a request never joins a running
+// one that has other arguments. Rivals for one resource meet at its claim instead.
+func (t *Temporal) Start(ctx context.Context, name schemas.WorkflowName, summary string, input any) (schemas.Started, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	id := newID(name)
+	options := client.StartWorkflowOptions{ID: string(id), TaskQueue: schemas.TaskQueue, StaticSummary: shorten(summary)}
+	run, err := t.client.ExecuteWorkflow(ctx, options, string(name), input)
+	if err != nil {
+		return schemas.Started{}, fmt.Errorf("%w; before you try again, `varve op show %s` tells whether it started", t.explain(err, id), id)
+	}
+	return schemas.Started{ID: id, URL: t.page(id, run.GetRunID())}, nil
+}
+
+// Cancel asks a running operation to undo its work.
+func (t *Temporal) Cancel(ctx context.Context, id schemas.OperationID) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	described, err := t.client.DescribeWorkflowExecution(ctx, string(id), "")
+	if err != nil {
+		return t.explain(err, id)
+	}
+	info := described.GetWorkflowExecutionInfo()
+	switch status := statusOf(info.GetStatus()); {
+	case status == schemas.StatusCancelled:
+		return nil
+	case status.Ended():
+		return schemas.Errorf(schemas.CodeConflict, "cannot cancel operation %s, which has already %s: see `varve op show %s`", id, status, id)
+	}
+	return t.explain(t.client.CancelWorkflow(ctx, string(id), ""), id)
+}
+
+var wordStart = regexp.MustCompile(`([a-z])([A-Z])`)
+
+// newID returns an id such as create-branch-k3v7q2m4xa5d, with 60 random bits.
+func newID(name schemas.WorkflowName) schemas.OperationID {
+	words := wordStart.ReplaceAllString(string(name), "$1-$2")
+	return schemas.OperationID(strings.ToLower(words + "-" + rand.Text()[:12]))
+}
+
+// shorten fits a summary into what Temporal allows.
+func shorten(summary string) string {
+	const maxBytes = 200
+	return strings.ToValidUTF8(summary[:min(len(summary), maxBytes)], "")
+}
+
+// page returns the URL of a run in the Temporal UI.
+func (t *Temporal) page(id schemas.OperationID, run string) string {
+	if t.ui == "" {
+		return ""
+	}
+	return fmt.Sprintf("%s/namespaces/%s/workflows/%s/%s/history", t.ui, schemas.Namespace, url.PathEscape(string(id)), run)
+}
+
+func isNotFound(err error) bool {
+	_, ok := errors.AsType[*serviceerror.NotFound](err)
+	return ok
+}
+
+// explain gives a code and a next step to an error from Temporal.
+func (t *Temporal) explain(err error, id schemas.OperationID) error {
+	_, invalid := errors.AsType[*serviceerror.InvalidArgument](err)
+	_, noNamespace := errors.AsType[*serviceerror.NamespaceNotFound](err)
+	switch {
+	case err == nil:
+		return nil
+	case isNotFound(err):
+		return schemas.Errorf(schemas.CodeNotFound, "there is no operation %q: `varve op list` shows the latest ones", id)
+	case invalid:
+		return schemas.Errorf(schemas.CodeInvalid, "Temporal refused the request: %w", err)
+	case noNamespace:
+		return schemas.Errorf(schemas.CodeUnavailable, "Temporal at %s has no namespace %q: create it", t.address, schemas.Namespace)
+	}
+	return schemas.Errorf(schemas.CodeUnavailable, "Temporal at %s does not answer (%w): see `varve status`", t.address, err)
+}

@@ -1,0 +1,56 @@
+package operations
+
+import (
+	"context"
+	"time"
+
+	"go.temporal.io/api/enums/v1"
+	"go.temporal.io/sdk/client"
+
+	"github.com/pgvarve/varve/schemas"
+)
+
+// settlePause keeps a Settle that fails from being started again at every pass.
+const settlePause = 30 * time.Second
+
+// Alive reports whether a workflow's run, or one that continues it, may still act.
+// A run that Temporal does not know is dead. If Temporal cannot say, Alive fails.
+func (t *Temporal) Alive(ctx context.Context, id schemas.OperationID, run string) (bool, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	// Only an id's latest run can be alive.
+	described, err := t.client.DescribeWorkflowExecution(ctx, string(id), "")
+	if isNotFound(err) {
+		return false, nil
+	}
+	if err != nil {
+		return false, t.explain(err, id)
+	}
+	latest := described.GetWorkflowExecutionInfo()
+	same := latest.GetExecution().GetRunId() == run || latest.GetFirstRunId() == run
+	return same && !statusOf(latest.GetStatus()).Ended(), nil
+}
+
+// Settle starts the workflow that finishes or undoes what a dead run left, unless one
+// is at it or has only just tried.
+func (t *Temporal) Settle(ctx context.Context, dead schemas.OperationID, run string) (started bool, err error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	id := schemas.OperationID("settle-" + run)
+	described, err := t.client.DescribeWorkflowExecution(ctx, string(id), "")
+	if err != nil && !isNotFound(err) {
+		return false, t.explain(err, id)
+	}
+	if last := described.GetWorkflowExecutionInfo(); last != nil {
+		if !statusOf(last.GetStatus()).Ended() || time.Since(last.GetCloseTime().AsTime()) < settlePause {
+			return false, nil
+		}
+	}
+	_, err = t.client.ExecuteWorkflow(ctx, client.StartWorkflowOptions{
+		ID:                       string(id),
+		TaskQueue:                schemas.TaskQueue,
+		StaticSummary:            shorten("Finish or undo " + string(dead)),
+		WorkflowIDConflictPolicy: enums.WORKFLOW_ID_CONFLICT_POLICY_USE_EXISTING,
+	}, string(schemas.WorkflowSettle), schemas.SettleInput{Run: run})
+	return err == nil, t.explain(err, id)
+}

@@ -1,0 +1,148 @@
+// Package reconciler repairs what workflows could not: it has the claims of dead
+// workflows settled, tells nodes what they missed, and keeps their availability current.
+//
+// All its work is recorded in the catalog, and is idempotent. A pass does what it can
+// within its bounds, and leaves the rest to the next.
+package reconciler
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller/catalog"
+	"github.com/pgvarve/varve/services/controller/internal/endpoints"
+)
+
+const (
+	passPause   = time.Second
+	passTimeout = time.Minute
+	nodeTimeout = 20 * time.Second // For all of a pass's work on one node.
+	maxParallel = 16
+	maxItems    = 256 // Of one kind, for one node, in one pass.
+)
+
+// Workflows is what the reconciler needs of Temporal.
+type Workflows interface {
+	Alive(ctx context.Context, id schemas.OperationID, run string) (bool, error)
+	Settle(ctx context.Context, dead schemas.OperationID, run string) (started bool, err error)
+}
+
+// Reconciler runs the passes.
+type Reconciler struct {
+	catalog   *catalog.Catalog
+	workflows Workflows
+	endpoints *endpoints.Manager
+	token     schemas.Secret
+	repairs   metric.Int64Counter
+
+	misses map[start]int // Heartbeats missed in a row. Only the heartbeat pass uses it.
+	routes sync.Map      // From an agent's NodeID to the route versions that it has taken.
+}
+
+// New returns a Reconciler that calls nodes with token.
+func New(c *catalog.Catalog, workflows Workflows, manager *endpoints.Manager, token schemas.Secret) (*Reconciler, error) {
+	repairs, err := otel.Meter("varve/controller").Int64Counter("varve.controller.repairs",
+		metric.WithDescription("What the reconciler has done for dead workflows and for nodes that missed news"))
+	return &Reconciler{catalog: c, workflows: workflows, endpoints: manager, token: token, repairs: repairs}, err
+}
+
+// Run returns when ctx ends. Each kind of pass has its own loop, so that a role that
+// is down holds up no other.
+func (r *Reconciler) Run(ctx context.Context) {
+	var loops sync.WaitGroup
+	for name, pass := range map[string]func(context.Context) error{
+		"heartbeats":  r.heartbeat,
+		"claims":      r.settleClaims,
+		"pageservers": r.onActive(schemas.RolePageserver, r.pushLocations),
+		"safekeepers": r.onActive(schemas.RoleSafekeeper, r.retryLogOps),
+		"routes":      r.onActive(schemas.RoleCompute, r.pushRoutes),
+		"endpoints":   r.onActive(schemas.RoleCompute, r.convergeEndpoints),
+	} {
+		loops.Go(func() { repeat(ctx, name, pass) })
+	}
+	loops.Wait()
+}
+
+// repeat logs a failure when it first appears, not at every pass.
+func repeat(ctx context.Context, name string, pass func(context.Context) error) {
+	for last := ""; ; {
+		bounded, cancel := context.WithTimeout(ctx, passTimeout)
+		err := pass(bounded)
+		cancel()
+		switch {
+		case ctx.Err() != nil:
+			return
+		case err == nil:
+			last = ""
+		case err.Error() != last:
+			last = err.Error()
+			slog.Warn("a reconciler pass failed, and will be repeated", "pass", name, "error", err)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(passPause):
+		}
+	}
+}
+
+// onActive returns a pass that does work on each active node of a role.
+func (r *Reconciler) onActive(role schemas.Role, work func(context.Context, schemas.Node) error) func(context.Context) error {
+	return func(ctx context.Context) error {
+		nodes, err := r.catalog.Nodes(ctx, role)
+		if err != nil {
+			return err
+		}
+		failures := make([]error, len(nodes))
+		inParallel(len(nodes), func(i int) {
+			if nodes[i].Availability != schemas.Active {
+				return
+			}
+			ctx, cancel := context.WithTimeout(ctx, nodeTimeout)
+			defer cancel()
+			if err := work(ctx, nodes[i].Node); err != nil {
+				failures[i] = fmt.Errorf("%s %d: %w", role, nodes[i].ID, err)
+			}
+		})
+		return errors.Join(failures...)
+	}
+}
+
+func inParallel(count int, do func(i int)) {
+	var group errgroup.Group
+	group.SetLimit(maxParallel)
+	for _, i := range rand.Perm(count) {
+		group.Go(func() error { do(i); return nil })
+	}
+	_ = group.Wait() // None fails.
+}
+
+// forSome works on up to maxItems items, and returns the first failure. They are taken
+// at random, so that one which keeps failing starves no other.
+func forSome[T any](ctx context.Context, items []T, work func(T) error) (first error) {
+	for _, i := range rand.Perm(len(items))[:min(len(items), maxItems)] {
+		if err := work(items[i]); first == nil {
+			first = err
+		}
+		if ctx.Err() != nil {
+			break
+		}
+	}
+	return first
+}
+
+func (r *Reconciler) repaired(ctx context.Context, kind string, details ...any) {
+	r.repairs.Add(ctx, 1, metric.WithAttributes(attribute.String("kind", kind)))
+	slog.Info("repaired", append([]any{"kind", kind}, details...)...)
+}
