@@ -141,21 +141,30 @@ func (c *Catalog) Publish(ctx context.Context, id ClaimID, created []schemas.Nod
 	})
 }
 
-// CondemnLogs forgets the endpoints of the timelines that a claim removes, and makes
-// the deletion of their logs pending on each member.
+// ForgetEndpoints records that the timelines which a claim removes run no endpoints.
+func (c *Catalog) ForgetEndpoints(ctx context.Context, id ClaimID) error {
+	return c.forDoomed(ctx, id, `DELETE FROM endpoints WHERE tenant_id = $1 AND ($3 OR timeline_id = $2)`)
+}
+
+// CondemnLogs makes the deletion of the timelines that a claim removes pending on each
+// of their safekeepers. None has heard of a timeline that has no origin.
 func (c *Catalog) CondemnLogs(ctx context.Context, id ClaimID) error {
+	return c.forDoomed(ctx, id, `
+		INSERT INTO pending_safekeeper_ops (node, tenant_id, timeline_id, op, generation)
+		SELECT DISTINCT node, tenant_id, id, 'delete', generation FROM timelines, unnest(sk_set || new_sk_set) node
+		WHERE tenant_id = $1 AND ($3 OR id = $2) AND start_lsn <> 0
+		ON CONFLICT (tenant_id, timeline_id, node) DO UPDATE SET op = 'delete', generation = excluded.generation`)
+}
+
+// forDoomed runs a statement on the tenant $1, the timeline $2, and whether all the
+// tenant's timelines are meant, $3.
+func (c *Catalog) forDoomed(ctx context.Context, id ClaimID, statement string) error {
 	return c.withClaim(ctx, id, func(tx pgx.Tx, claim Claim) error {
 		if !claim.removesTenant() && !claim.removesTimeline() {
 			return claim.Expect()
 		}
-		return execEach(ctx, tx, []string{
-			`DELETE FROM endpoints WHERE tenant_id = $1 AND ($3 OR timeline_id = $2)`,
-			// No safekeeper hears of a timeline before it has an origin.
-			`INSERT INTO pending_safekeeper_ops (node, tenant_id, timeline_id, op, generation)
-			 SELECT DISTINCT node, tenant_id, id, 'delete', generation FROM timelines, unnest(sk_set || new_sk_set) node
-			 WHERE tenant_id = $1 AND ($3 OR id = $2) AND start_lsn <> 0
-			 ON CONFLICT (tenant_id, timeline_id, node) DO UPDATE SET op = 'delete', generation = excluded.generation`,
-		}, claim.Tenant, claim.Timeline, claim.removesTenant())
+		_, err := tx.Exec(ctx, statement, claim.Tenant, claim.Timeline, claim.removesTenant())
+		return err
 	})
 }
 

@@ -1,0 +1,66 @@
+package activities
+
+import (
+	"context"
+
+	"golang.org/x/sync/errgroup"
+
+	compute "github.com/pgvarve/varve/services/compute/client"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller/catalog"
+)
+
+// StopEndpoints stops PostgreSQL on the doomed timelines. An agent that is offline will
+// not find them in its next assignment.
+func (s *Steps) StopEndpoints(ctx context.Context, id catalog.ClaimID) error {
+	if err := s.catalog.ForgetEndpoints(ctx, id); err != nil {
+		return err
+	}
+	doomed, err := s.doomed(ctx, id)
+	if err != nil {
+		return err
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(fanOut)
+	for _, timeline := range doomed {
+		group.Go(func() error {
+			defer progress(ctx, "reached timeline "+timeline.Ref.Timeline.String())
+			return s.unlessOffline(ctx, schemas.RoleCompute, timeline.Compute, func(ctx context.Context, node schemas.Node) error {
+				return compute.New(node, s.token).Stop(ctx, timeline.Ref)
+			})
+		})
+	}
+	return group.Wait()
+}
+
+// SwitchEndpoints sends the tenant's present route to its compute agents. One that is
+// offline asks the controller when its reads are refused.
+func (s *Steps) SwitchEndpoints(ctx context.Context, id catalog.ClaimID) error {
+	claim, err := s.claimIn(ctx, id, catalog.Decided, catalog.Undoing)
+	if err != nil {
+		return err
+	}
+	route, err := s.catalog.Route(ctx, claim.Tenant)
+	if err != nil {
+		return err
+	}
+	timelines, err := s.catalog.Timelines(ctx, claim.Tenant)
+	if err != nil {
+		return err
+	}
+	agents := map[schemas.NodeID]bool{}
+	for _, timeline := range timelines {
+		agents[timeline.Compute] = true
+	}
+	var group errgroup.Group // One agent's failure must not keep the route from the others.
+	group.SetLimit(fanOut)
+	for agent := range agents {
+		group.Go(func() error {
+			return s.unlessOffline(ctx, schemas.RoleCompute, agent, func(ctx context.Context, node schemas.Node) error {
+				return compute.New(node, s.token).SetRoute(ctx, route)
+			})
+		})
+	}
+	return group.Wait()
+}

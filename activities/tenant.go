@@ -1,0 +1,133 @@
+package activities
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+
+	compute "github.com/pgvarve/varve/services/compute/client"
+	pageserver "github.com/pgvarve/varve/services/pageserver/client"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller/catalog"
+)
+
+// SupportedVersion is the version of PostgreSQL whose WAL the pageservers can replay.
+const SupportedVersion schemas.PGVersion = 15
+
+// newTimeline returns the timeline that a working claim creates.
+func (s *Steps) newTimeline(ctx context.Context, id catalog.ClaimID) (catalog.Timeline, error) {
+	claim, err := s.claimIn(ctx, id, catalog.Working)
+	if err != nil {
+		return catalog.Timeline{}, err
+	}
+	return s.catalog.Timeline(ctx, claim.TimelineRef())
+}
+
+// CheckVersion refuses a new tenant whose version of PostgreSQL cannot be run.
+func (s *Steps) CheckVersion(ctx context.Context, id catalog.ClaimID) error {
+	main, err := s.newTimeline(ctx, id)
+	if err != nil {
+		return err
+	}
+	return s.callIfActive(ctx, schemas.RoleCompute, main.Compute, func(ctx context.Context, node schemas.Node) error {
+		installed, err := compute.New(node, s.token).Versions(ctx)
+		switch version := main.Origin.PGVersion; {
+		case err != nil:
+			return err
+		case !slices.Contains(installed, version):
+			return schemas.Errorf(schemas.CodeInvalid,
+				"PostgreSQL %d is not installed on compute agent %d, which has %v: choose one of those, or install it and name its folder with --pg-bin",
+				version, node.ID, installed)
+		case version != SupportedVersion:
+			return schemas.Errorf(schemas.CodeInvalid, "Varve cannot replay the WAL of PostgreSQL %d: use version %d", version, SupportedVersion)
+		}
+		return nil
+	})
+}
+
+// AttachTenant has a new tenant's pageserver load its empty partition.
+func (s *Steps) AttachTenant(ctx context.Context, id catalog.ClaimID) error {
+	_, p, err := s.claimedPartition(ctx, id, catalog.Working)
+	if err != nil {
+		return err
+	}
+	return s.callIfActive(ctx, schemas.RolePageserver, p.Node, s.setLocation(p))
+}
+
+// Initdb makes a new cluster, and has the pageserver commit it as the main branch.
+func (s *Steps) Initdb(ctx context.Context, id catalog.ClaimID) error {
+	main, err := s.newTimeline(ctx, id)
+	if err != nil || main.Origin.Start != 0 {
+		return err
+	}
+	tenant, err := s.catalog.FindTenant(ctx, main.Ref.Tenant.String())
+	if err != nil {
+		return err
+	}
+	request := compute.InitdbRequest{
+		Timeline: main.Ref, Name: main.Name, PGVersion: tenant.PGVersion, Superuser: tenant.Superuser, Password: tenant.Password,
+	}
+	if request.Pageservers, err = s.catalog.Route(ctx, tenant.ID); err != nil {
+		return err
+	}
+	if request.Safekeepers, err = s.catalog.SafekeeperRoute(ctx, main.Configuration); err != nil {
+		return err
+	}
+	return s.call(ctx, schemas.RoleCompute, main.Compute, func(ctx context.Context, node schemas.Node) error {
+		origin, err := compute.New(node, s.token).Initdb(ctx, request)
+		if err != nil {
+			return err
+		}
+		return s.catalog.RecordOrigin(ctx, id, origin)
+	})
+}
+
+// PlaceSecondaries sets a new tenant's secondaries downloading, and waits for none.
+func (s *Steps) PlaceSecondaries(ctx context.Context, id catalog.ClaimID) error {
+	_, p, err := s.claimedPartition(ctx, id, catalog.Working)
+	if err != nil {
+		return err
+	}
+	for _, secondary := range p.Secondaries {
+		if err := s.announce(ctx, id, p.Ref, secondary); err != nil {
+			return err
+		}
+		err := s.try(ctx, schemas.RolePageserver, secondary, func(ctx context.Context, node schemas.Node) error {
+			_, err := pageserver.New(node, s.token).Warm(ctx, p.Ref, p.Committed)
+			return err
+		})
+		if err != nil {
+			slog.WarnContext(ctx, "a secondary stays cold", "partition", p.Ref, "pageserver", secondary, "error", err)
+		}
+	}
+	return nil
+}
+
+// DetachTenant takes a tenant that is being removed from its pageservers. Its objects
+// stay, for only vacuum deletes them.
+func (s *Steps) DetachTenant(ctx context.Context, id catalog.ClaimID) error {
+	if err := s.catalog.DetachTenant(ctx, id); err != nil {
+		return err
+	}
+	claim, err := s.catalog.Claim(ctx, id)
+	if err != nil {
+		return err
+	}
+	partitions, err := s.catalog.Partitions(ctx, claim.Tenant)
+	if err != nil {
+		return err
+	}
+	for _, p := range partitions {
+		nodes, err := s.catalog.PendingPageservers(ctx, p.Ref)
+		if err != nil {
+			return err
+		}
+		for _, node := range nodes {
+			if err := s.deliver(ctx, p, node); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,23 @@
+package worker
+
+import (
+	sdk "go.temporal.io/sdk/worker"
+	"go.temporal.io/sdk/workflow"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/workflows"
+)
+
+// registerWorkflows is the one list of what this worker runs.
+func registerWorkflows(registry sdk.WorkflowRegistry) {
+	named := func(name schemas.WorkflowName) workflow.RegisterOptions {
+		return workflow.RegisterOptions{Name: string(name)}
+	}
+	registry.RegisterWorkflowWithOptions(workflows.CreateTenant, named(schemas.WorkflowCreateTenant))
+	registry.RegisterWorkflowWithOptions(workflows.DeleteTenant, named(schemas.WorkflowDeleteTenant))
+	registry.RegisterWorkflowWithOptions(workflows.CreateBranch, named(schemas.WorkflowCreateBranch))
+	registry.RegisterWorkflowWithOptions(workflows.DeleteBranch, named(schemas.WorkflowDeleteBranch))
+	registry.RegisterWorkflowWithOptions(workflows.Relocate, named(schemas.WorkflowRelocate))
+	registry.RegisterWorkflowWithOptions(workflows.Settle, named(schemas.WorkflowSettle))
+	registry.RegisterDynamicWorkflow(workflows.Unknown, workflow.DynamicRegisterOptions{})
+}

@@ -1,0 +1,152 @@
+// Package worker runs Varve's workflows and activities. It keeps no state, so any number
+// may run, and one may be killed at any moment.
+package worker
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"go.temporal.io/sdk/client"
+	"go.temporal.io/sdk/contrib/opentelemetry"
+	"go.temporal.io/sdk/interceptor"
+	"go.temporal.io/sdk/log"
+	sdk "go.temporal.io/sdk/worker"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/pgvarve/varve/activities"
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller/catalog"
+	"github.com/pgvarve/varve/services/rest"
+)
+
+const (
+	// stickyTimeout is how long a workflow task waits for the worker that ran the last one.
+	stickyTimeout = time.Second
+	// deadlockTimeout allows for a starved processor, which the SDK's one second does not.
+	deadlockTimeout = 5 * time.Second
+	maxActivities   = 256
+	probeTimeout    = 2 * time.Second
+)
+
+// Config is what a worker needs.
+type Config struct {
+	Listen     string         // The host:port of /metrics, /healthz and /readyz.
+	Token      schemas.Secret // Of the nodes' REST APIs.
+	CatalogURL schemas.Secret
+	Temporal   string // Its host:port.
+}
+
+// Run works until ctx ends. It waits for Temporal and the catalog, and outlives their restarts.
+func Run(ctx context.Context, config Config) error {
+	db, err := catalog.Open(ctx, config.CatalogURL)
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	temporal, err := dial(config.Temporal)
+	if err != nil {
+		return err
+	}
+	defer temporal.Close()
+	listener, err := rest.Listen(config.Listen)
+	if err != nil {
+		return err
+	}
+
+	var polling atomic.Bool
+	server := rest.NewServer(schemas.RoleWorker, config.Token)
+	server.SetReady(func() error {
+		if !polling.Load() {
+			return schemas.Errorf(schemas.CodeUnavailable, "the worker is waiting for Temporal at %s", config.Temporal)
+		}
+		ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+		defer cancel()
+		return db.Ping(ctx)
+	})
+	group, groupCtx := errgroup.WithContext(ctx)
+	group.Go(func() error { return server.Serve(groupCtx, listener) })
+	group.Go(func() error { return poll(groupCtx, temporal, activities.New(db, config.Token), &polling) })
+	return group.Wait()
+}
+
+func dial(address string) (client.Client, error) {
+	tracing, err := opentelemetry.NewTracingInterceptor(opentelemetry.TracerOptions{})
+	if err != nil {
+		return nil, fmt.Errorf("trace workflows: %w", err)
+	}
+	temporal, err := client.NewLazyClient(client.Options{
+		HostPort:     address,
+		Namespace:    schemas.Namespace,
+		Logger:       log.NewStructuredLogger(slog.Default()),
+		Interceptors: []interceptor.ClientInterceptor{tracing}, // Workers of this client use it too.
+		MetricsHandler: opentelemetry.NewMetricsHandler(opentelemetry.MetricsHandlerOptions{
+			OnError: func(err error) { slog.Warn("cannot record a metric", "error", err) },
+		}),
+	})
+	if err != nil {
+		return nil, schemas.Errorf(schemas.CodeInvalid, "cannot use %q as Temporal's address: %w; write it as host:port", address, err)
+	}
+	return temporal, nil
+}
+
+// poll runs tasks until ctx ends, or Temporal turns the worker away for good.
+func poll(ctx context.Context, temporal client.Client, steps *activities.Steps, polling *atomic.Bool) error {
+	fatal := make(chan error, 1)
+	started := make(chan sdk.Worker, 1)
+	// Start takes no context, and may block while Temporal is down.
+	go func() {
+		defer close(started)
+		_ = rest.Retry(ctx, func() error { // It fails only once ctx has ended.
+			worker := newWorker(temporal, steps, fatal)
+			if err := worker.Start(); err != nil {
+				return err
+			}
+			started <- worker
+			return nil
+		})
+	}()
+	select {
+	case <-ctx.Done():
+		go func() {
+			for worker := range started {
+				worker.Stop()
+			}
+		}()
+		return nil
+	case worker, ok := <-started:
+		if !ok {
+			return nil
+		}
+		defer worker.Stop()
+	}
+	polling.Store(true)
+	select {
+	case <-ctx.Done():
+		return nil
+	case err := <-fatal:
+		return fmt.Errorf("the worker cannot poll Temporal: %w", err)
+	}
+}
+
+func newWorker(temporal client.Client, steps *activities.Steps, fatal chan<- error) sdk.Worker {
+	worker := sdk.New(temporal, schemas.TaskQueue, sdk.Options{
+		Interceptors:                       []interceptor.WorkerInterceptor{activities.Interceptor()},
+		StickyScheduleToStartTimeout:       stickyTimeout,
+		DeadlockDetectionTimeout:           deadlockTimeout,
+		MaxConcurrentActivityExecutionSize: maxActivities,
+		// A cancel reaches an activity in the reply to a heartbeat.
+		MaxHeartbeatThrottleInterval: activities.HeartbeatInterval / 2,
+		OnFatalError: func(err error) {
+			select {
+			case fatal <- err:
+			default:
+			}
+		},
+	})
+	registerWorkflows(worker)
+	worker.RegisterActivity(steps)
+	return worker
+}
