@@ -25,7 +25,7 @@ func (in *Ingest) database(rec *wal.Record) error {
 	switch rec.Op() {
 	case databaseCopyFiles:
 		to, from := f.database(), f.database()
-		if _, found := in.databases.get(from.id()); f.short || !found || to == from {
+		if f.short || to == from {
 			return errMalformed
 		}
 		in.copyDatabase(to, from)
@@ -63,7 +63,7 @@ func (in *Ingest) dropDatabase(db database) {
 
 // copyDatabase is the one place where ingest reads pages: the record holds none.
 func (in *Ingest) copyDatabase(to, from database) {
-	source := in.directory(from)
+	source := in.directory(from) // Unknown, and so empty, if it has held only temporary tables.
 	in.dropDatabase(to)
 	in.createDirectory(to)
 	buffer := make([]byte, 0, copyRunBlocks*schemas.PageSize)
