@@ -19,6 +19,8 @@ const Name = "varve_proposer"
 const (
 	firstPause = time.Millisecond
 	lastPause  = 250 * time.Millisecond
+	// socketTimeout is how long a live server's socket may be out of reach.
+	socketTimeout = time.Minute
 )
 
 // Source says where to read WAL, and where to put it.
@@ -66,7 +68,7 @@ func (f *Feed) Commit(lsn schemas.LSN) {
 // its walsender is terminated. After any other failure the server must be stopped.
 func (f *Feed) Run(ctx context.Context, source Source) error {
 	f.Commit(source.Start)
-	next := source.Start
+	next, reached := source.Start, time.Now()
 	for pause := firstPause; ; pause = min(2*pause, lastPause) {
 		s := session{feed: f, source: source, next: next}
 		err := s.run(ctx)
@@ -75,6 +77,11 @@ func (f *Feed) Run(ctx context.Context, source Source) error {
 		}
 		if _, ok := errors.AsType[interruption](err); !ok {
 			return err
+		}
+		if s.conn != nil {
+			reached = time.Now()
+		} else if time.Since(reached) > socketTimeout {
+			return schemas.Errorf(schemas.CodeInternal, "cannot reach PostgreSQL's private socket: %w", err)
 		}
 		if next = s.next; s.synchronous {
 			slog.WarnContext(ctx, "the WAL feed was interrupted; commits wait until it is back", "lsn", next, "error", err)
