@@ -1,0 +1,48 @@
+# Tools are installed into .tools at these versions, outside go.mod.
+GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+WORKFLOWCHECK := go.temporal.io/sdk/contrib/tools/workflowcheck@v0.6.0
+VERSITYGW     := github.com/versity/versitygw/cmd/versitygw@v1.8.0
+
+export AWS_EC2_METADATA_DISABLED := true
+
+.PHONY: build demo test lint bench soak packages test-packages clean
+.NOTPARALLEL:
+
+build:
+	@test -x bin/varve-temporal || echo "The first build compiles the Temporal server, which takes several minutes."
+	go build -o bin/ ./ops/cmd/...
+
+demo: packages build
+	@ops/scripts/demo.sh
+
+test: test-packages build
+	go test -count=1 -timeout=30m ./...
+
+lint: .tools/golangci-lint .tools/workflowcheck
+	go build ./...
+	go vet ./...
+	.tools/golangci-lint run ./...
+	.tools/workflowcheck ./workflows/...
+
+bench: packages build
+	go run ./ops/bench $(BENCH_FLAGS)
+
+soak: test-packages build
+	VARVE_SIM_SEEDS=20000 go test -count=1 -timeout=2h ./services/safekeeper/...
+	go test -count=10 -timeout=3h -run='Survive|Relocat' ./ops/e2e
+
+packages:
+	@ops/scripts/packages.sh postgresql-15 postgresql-client-15 fuse3
+
+test-packages: packages .tools/versitygw
+	@ops/scripts/packages.sh chromium
+
+.tools/golangci-lint: TOOL := $(GOLANGCI_LINT)
+.tools/workflowcheck: TOOL := $(WORKFLOWCHECK)
+.tools/versitygw: TOOL := $(VERSITYGW)
+.tools/%: Makefile
+	GOBIN="$(CURDIR)/.tools" go install $(TOOL)
+	@touch $@
+
+clean:
+	rm -rf bin dist .tools

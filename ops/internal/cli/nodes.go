@@ -1,0 +1,46 @@
+package cli
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pgvarve/varve/schemas"
+	controller "github.com/pgvarve/varve/services/controller/client"
+)
+
+func (a *app) relocate() *cobra.Command {
+	var in schemas.RelocateInput
+	cmd := a.operation("relocate TENANT", "Move a partition to another pageserver while it serves",
+		func(ctx context.Context, api *controller.Client, args []string) (schemas.Started, func() error, error) {
+			in.Tenant = args[0]
+			started, err := api.Relocate(ctx, in)
+			return started, nil, err
+		})
+	cmd.Flags().Uint32Var((*uint32)(&in.Partition), "partition", 0, "which partition")
+	requiredNode(cmd, &in.To, "to", "the pageserver to move to")
+	return cmd
+}
+
+func (a *app) pageserver() *cobra.Command {
+	return group("pageserver", "Look at pageservers",
+		listing(a, "list", "List the pageservers", whole((*controller.Client).Pageservers), "ID AVAILABILITY POLICY ATTACHED SECONDARY",
+			func(p schemas.Pageserver) []any {
+				return []any{p.ID, p.Availability, p.Policy, p.Attached, p.Secondary}
+			}))
+}
+
+func (a *app) safekeeper() *cobra.Command {
+	return group("safekeeper", "Look at safekeepers",
+		listing(a, "list", "List the safekeepers", whole((*controller.Client).Safekeepers), "ID AVAILABILITY TIMELINES",
+			func(s schemas.Safekeeper) []any { return []any{s.ID, s.Availability, s.Timelines} }))
+}
+
+func (a *app) txn() *cobra.Command {
+	txns := func(ctx context.Context, api *controller.Client, args []string) ([]schemas.Txn, error) {
+		return api.Txns(ctx, args[0])
+	}
+	return group("txn", "Look at transactions on the object store",
+		listing(a, "list TENANT", "List a tenant's txns", txns, "ID PARTITION NODE STATE",
+			func(t schemas.Txn) []any { return []any{t.ID, t.Partition, t.Node, t.State} }))
+}

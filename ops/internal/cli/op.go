@@ -1,0 +1,143 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pgvarve/varve/schemas"
+	controller "github.com/pgvarve/varve/services/controller/client"
+	"github.com/pgvarve/varve/services/rest"
+)
+
+const (
+	progressInterval = 500 * time.Millisecond
+	// outageLimit is how long a wait outlasts a controller or a Temporal that is down.
+	outageLimit = 2 * time.Minute
+)
+
+func (a *app) op() *cobra.Command {
+	byID := func(use, short string, run func(context.Context, *controller.Client, schemas.OperationID) error) *cobra.Command {
+		return a.remote(use, short, func(ctx context.Context, api *controller.Client, args []string) error {
+			return run(ctx, api, schemas.OperationID(args[0]))
+		})
+	}
+	return group("op", "Watch and cancel operations",
+		listing(a, "list", "List the newest operations", whole((*controller.Client).Operations), "ID TYPE STATUS STARTED",
+			func(op schemas.Operation) []any { return []any{op.ID, op.Type, op.Status, clock(op.StartedAt)} }),
+		byID("show ID", "Show an operation and its steps", func(ctx context.Context, api *controller.Client, id schemas.OperationID) error {
+			op, err := api.Operation(ctx, id, 0)
+			if err != nil {
+				return err
+			}
+			return a.print(op, func(t table) { drawOperation(t, op) })
+		}),
+		byID("wait ID", "Wait until an operation ends; fail unless it completed", func(ctx context.Context, api *controller.Client, id schemas.OperationID) error {
+			return a.conclude(ctx, api, id, schemas.StatusCompleted)
+		}),
+		byID("cancel ID", "Cancel an operation, and wait until it is undone", func(ctx context.Context, api *controller.Client, id schemas.OperationID) error {
+			if err := api.Cancel(ctx, id); err != nil {
+				return err
+			}
+			return a.conclude(ctx, api, id, schemas.StatusCancelled)
+		}))
+}
+
+func clock(t time.Time) string { return t.Local().Format(time.DateTime) }
+
+func drawOperation(t table, op schemas.Operation) {
+	t.row("ID", op.ID)
+	t.row("Type", op.Type)
+	t.row("Status", op.Status)
+	t.row("Started", clock(op.StartedAt))
+	t.optional("Error", op.Error)
+	t.optional("Temporal UI", op.URL)
+	t.row()
+	t.row("STEP", "STATUS", "LAST ERROR")
+	for _, step := range op.Steps {
+		t.row(step.Name, step.Status, step.Error)
+	}
+}
+
+// starter starts an operation. Its second result, if not nil, prints what the operation made.
+type starter func(ctx context.Context, api *controller.Client, args []string) (schemas.Started, func() error, error)
+
+// operation is a command that starts an operation and, unless told not to, waits for it.
+func (a *app) operation(use, short string, start starter) *cobra.Command {
+	var noWait bool
+	cmd := a.remote(use, short, func(ctx context.Context, api *controller.Client, args []string) error {
+		started, show, err := start(ctx, api, args)
+		if err != nil {
+			return err
+		}
+		if noWait {
+			a.json = true
+			return a.print(started, nil)
+		}
+		progressf("%s", cmp.Or(started.URL, string(started.ID)))
+		if show == nil {
+			return a.conclude(ctx, api, started.ID, schemas.StatusCompleted)
+		}
+		op, err := follow(ctx, api, started.ID)
+		if err = cmp.Or(err, outcome(op, schemas.StatusCompleted)); err != nil {
+			return err
+		}
+		return show()
+	})
+	cmd.Flags().BoolVar(&noWait, "no-wait", false, "print the operation's id and return")
+	return cmd
+}
+
+// conclude waits for an operation, prints it, and fails unless it ended as wanted.
+func (a *app) conclude(ctx context.Context, api *controller.Client, id schemas.OperationID, want schemas.Status) error {
+	op, err := follow(ctx, api, id)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(a.print(op, func(t table) { t.row(fmt.Sprint(op.Type, " ", op.Status)) }), outcome(op, want))
+}
+
+func outcome(op schemas.Operation, want schemas.Status) error {
+	switch op.Status {
+	case want:
+		return nil
+	case schemas.StatusCompleted:
+		return schemas.Errorf(schemas.CodeConflict, "%s was past its point of no return, and has completed", op.Type)
+	case schemas.StatusCancelled:
+		return schemas.Errorf(schemas.CodeConflict, "%s was cancelled", op.Type)
+	}
+	return schemas.Errorf(cmp.Or(op.ErrorCode, schemas.CodeInternal), "%s", cmp.Or(op.Error, string(op.Type)+" failed"))
+}
+
+// follow reports each step until the operation ends.
+func follow(ctx context.Context, api *controller.Client, id schemas.OperationID) (op schemas.Operation, err error) {
+	var shown []schemas.Step
+	for op.Status = schemas.StatusRunning; !op.Status.Ended(); {
+		patience, cancel := context.WithTimeout(ctx, outageLimit)
+		err = rest.Retry(patience, func() (err error) {
+			op, err = api.Operation(patience, id, progressInterval)
+			return err
+		})
+		cancel()
+		if ctx.Err() != nil || schemas.Retryable(err) {
+			return op, fmt.Errorf("stopped waiting, but the operation goes on: see `varve op show %s` (%w)", id, err)
+		}
+		if err != nil {
+			return op, err
+		}
+		for i, step := range op.Steps {
+			if i >= len(shown) {
+				progressf("  %s", step.Name)
+				shown = append(shown, schemas.Step{})
+			}
+			if step.Status == schemas.StatusRunning && step.Error != "" && step.Error != shown[i].Error {
+				progressf("    trying again: %s", step.Error)
+			}
+			shown[i] = step
+		}
+	}
+	return op, nil
+}

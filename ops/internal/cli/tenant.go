@@ -1,0 +1,63 @@
+package cli
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pgvarve/varve/schemas"
+	controller "github.com/pgvarve/varve/services/controller/client"
+)
+
+func (a *app) tenant() *cobra.Command {
+	return group("tenant", "Manage tenants: PostgreSQL clusters with all their branches",
+		a.tenantCreate(),
+		a.remote("show NAME", "Show a tenant and where its partitions are", func(ctx context.Context, api *controller.Client, args []string) error {
+			return a.showTenant(ctx, api, args[0])
+		}),
+		listing(a, "list", "List the tenants", whole((*controller.Client).Tenants), "NAME ID STATE POSTGRESQL PARTITIONS",
+			func(t schemas.Tenant) []any { return []any{t.Name, t.ID, t.State, t.PGVersion, len(t.Partitions)} }),
+		askFirst(a.operation("delete NAME", "Delete a tenant with all its branches",
+			func(ctx context.Context, api *controller.Client, args []string) (schemas.Started, func() error, error) {
+				started, err := api.DeleteTenant(ctx, schemas.DeleteTenantInput{Tenant: args[0]})
+				return started, nil, err
+			}), "Delete tenant %s and all its branches for good?"))
+}
+
+func (a *app) tenantCreate() *cobra.Command {
+	var (
+		cmd *cobra.Command
+		in  schemas.CreateTenantInput
+	)
+	cmd = a.operation("create NAME", "Create a tenant, with branch main",
+		func(ctx context.Context, api *controller.Client, args []string) (schemas.Started, func() error, error) {
+			if in.Partitions == 0 {
+				return schemas.Started{}, nil, usagef("a tenant cannot have 0 partitions: leave --partitions out for one")
+			}
+			in.Name, in.Secondaries = args[0], given(cmd, "secondaries")
+			started, err := api.CreateTenant(ctx, in)
+			return started, func() error { return a.showTenant(ctx, api, in.Name) }, err
+		})
+	cmd.Flags().Uint32Var((*uint32)(&in.Partitions), "partitions", 1, "how many partitions")
+	cmd.Flags().Int("secondaries", 1, "how many secondaries for each partition")
+	cmd.Flags().IntVar((*int)(&in.PGVersion), "pg-version", 0, "PostgreSQL's major version (default 15)")
+	return cmd
+}
+
+func (a *app) showTenant(ctx context.Context, api *controller.Client, name string) error {
+	tenant, err := api.Tenant(ctx, name)
+	if err != nil {
+		return err
+	}
+	return a.print(tenant, func(t table) {
+		t.row("Name", tenant.Name)
+		t.row("ID", tenant.ID)
+		t.row("State", tenant.State)
+		t.row("PostgreSQL", tenant.PGVersion)
+		t.row()
+		t.row("PARTITION", "BALLOT", "PAGESERVER", "SECONDARIES")
+		for _, p := range tenant.Partitions {
+			t.row(p.Index, p.Ballot, p.Node, joined(p.Secondaries))
+		}
+	})
+}
