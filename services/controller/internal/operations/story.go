@@ -43,8 +43,6 @@ func (s *story) readStep(event *historypb.HistoryEvent) {
 		s.endStep(event.GetActivityTaskCompletedEventAttributes().GetScheduledEventId(), schemas.StatusCompleted, nil)
 	case enums.EVENT_TYPE_ACTIVITY_TASK_CANCELED:
 		s.endStep(event.GetActivityTaskCanceledEventAttributes().GetScheduledEventId(), schemas.StatusCancelled, nil)
-	case enums.EVENT_TYPE_ACTIVITY_TASK_CANCEL_REQUESTED: // A workflow need not wait for the answer.
-		s.endStep(event.GetActivityTaskCancelRequestedEventAttributes().GetScheduledEventId(), schemas.StatusCancelled, nil)
 	case enums.EVENT_TYPE_ACTIVITY_TASK_FAILED:
 		failed := event.GetActivityTaskFailedEventAttributes()
 		s.endStep(failed.GetScheduledEventId(), schemas.StatusFailed, failed.GetFailure())
