@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/client"
@@ -32,6 +33,7 @@ type Attachment struct {
 
 	commits effort
 	dirty   chan struct{} // Wakes the committer.
+	holds   atomic.Int32  // Callers that are flushing, and will ask for a commit.
 
 	mu        sync.RWMutex
 	timelines map[schemas.TimelineID]*line

@@ -39,6 +39,7 @@ type change struct {
 
 // Commit flushes all that has been ingested, and commits it.
 func (a *Attachment) Commit(ctx context.Context) (schemas.ManifestRef, error) {
+	defer a.hold()()
 	for _, l := range a.lines() {
 		if err := l.Flush(ctx, l.LastRecord()); err != nil {
 			return schemas.ManifestRef{}, err
@@ -65,6 +66,15 @@ func (a *Attachment) commitFiles(ctx context.Context) (schemas.ManifestRef, erro
 	return r.manifest, r.err
 }
 
+// hold keeps a caller's flushes from starting a commit that its own would queue behind.
+func (a *Attachment) hold() (release func()) {
+	a.holds.Add(1)
+	return func() {
+		a.holds.Add(-1)
+		a.wake()
+	}
+}
+
 func (a *Attachment) wake() {
 	select {
 	case a.dirty <- struct{}{}:
@@ -74,21 +84,25 @@ func (a *Attachment) wake() {
 
 // commitUntilEnd commits each change, and returns once uploads have ceased for good.
 // It reports whether the partition must be loaded again.
-func (a *Attachment) commitUntilEnd(ctx context.Context) (reload bool) {
+func (a *Attachment) commitUntilEnd(t *tenure) (reload bool) {
+	ctx := t.life
 	var cleanup errgroup.Group
 	// This node's earlier sessions have ended: by unloading, or with their process.
 	earlier := a.txn - 1
 	cleanup.Go(func() error { return a.acknowledgeThrough(ctx, &effort{log: a.log}, earlier) })
 
-	err := a.commitChanges(ctx)
+	failed, err := a.commitChanges(ctx)
+	t.rejected.Store(schemas.CodeOf(err) == schemas.CodeStale)
 	a.mu.Lock()
 	a.ceased = err
-	if a.wanted != nil {
-		a.wanted.settle(err)
+	for _, r := range []*round{failed, a.wanted} {
+		if r != nil {
+			r.settle(err)
+		}
 	}
 	a.mu.Unlock()
 
-	if schemas.CodeOf(err) == schemas.CodeStale {
+	if t.rejected.Load() {
 		metrics.Rejections.Add(ctx, 1)
 		a.log.Warn("a commit was rejected: uploads have ceased, and reads go on", "txn", a.txn, "error", err)
 		cleanup.Go(func() error { return a.acknowledge(ctx, &effort{log: a.log}) })
@@ -102,35 +116,35 @@ func (a *Attachment) commitUntilEnd(ctx context.Context) (reload bool) {
 	return reload
 }
 
-func (a *Attachment) commitChanges(ctx context.Context) error {
+// commitChanges ends only with an error, and returns the round that met it, if any.
+func (a *Attachment) commitChanges(ctx context.Context) (*round, error) {
 	for {
 		select {
 		case <-a.dirty:
 		case <-ctx.Done():
-			return schemas.Errorf(schemas.CodeUnavailable, "partition %s is being unloaded from ballot %d", a.location.Partition, a.location.Ballot)
+			return nil, schemas.Errorf(schemas.CodeUnavailable, "partition %s is being unloaded from ballot %d", a.location.Partition, a.location.Ballot)
 		}
 		p := a.plan()
-		if p.round == nil && len(p.changed) == 0 && len(p.kept) == len(p.base.Indexes) {
+		if p == nil {
 			continue
 		}
 		manifest, err := a.commit(ctx, p)
+		if err != nil {
+			return p.round, err
+		}
 		if p.round != nil {
 			p.round.manifest = manifest
-			p.round.settle(err)
-		}
-		if err != nil {
-			return err
+			p.round.settle(nil)
 		}
 	}
 }
 
-// plan sees a child only after its parent's files have reached the branch point,
-// because Branch adds it, under the same lock, after that flush.
+// plan returns nil if no commit is due. It sees a child only after its parent's files
+// have reached the branch point, because Branch adds it after that flush.
 func (a *Attachment) plan() *plan {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	p := &plan{round: a.wanted, base: a.committed, deleted: slices.Clone(a.deleted), orphans: a.orphans, kept: map[schemas.TimelineID]*remote.Index{}}
-	a.wanted, a.orphans = nil, nil
 	for id, l := range a.timelines {
 		files, consistent := l.Files()
 		if index := p.base.Indexes[id]; index != nil && index.Consistent == consistent {
@@ -139,6 +153,10 @@ func (a *Attachment) plan() *plan {
 			p.changed = append(p.changed, change{l.Identity, files, consistent})
 		}
 	}
+	if idle := len(p.changed) == 0 && len(p.kept) == len(p.base.Indexes); p.round == nil && (idle || a.holds.Load() > 0) {
+		return nil
+	}
+	a.wanted, a.orphans = nil, nil
 	return p
 }
 

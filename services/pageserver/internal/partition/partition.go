@@ -32,13 +32,15 @@ type tenure struct {
 	life      context.Context
 	end       context.CancelFunc
 	reached   *outcome // The partition is in this mode.
+	rejected  atomic.Bool
 	ended     chan struct{}
 
 	warmMu  sync.Mutex
 	warming *warming
 }
 
-// begin returns the tenure for a location, which is new unless nothing has changed.
+// begin returns the tenure for a location. It is new unless nothing has changed and
+// the last one still works: whether a rejected node may go on is the catalog's to say.
 func (p *partition) begin(location schemas.Location) (*tenure, error) {
 	last := p.tenure
 	if last != nil {
@@ -49,7 +51,7 @@ func (p *partition) begin(location schemas.Location) (*tenure, error) {
 		location.Ballot = max(location.Ballot, last.location.Ballot)
 	}
 	p.revision, location.Revision = location.Revision, 0
-	if last != nil && last.location == location && !last.reached.failed() {
+	if last != nil && last.location == location && !last.reached.failed() && !last.rejected.Load() {
 		return last, nil
 	}
 	t := &tenure{effort: effort{log: p.log}, partition: p, location: location, reached: newOutcome(), ended: make(chan struct{})}
@@ -92,7 +94,7 @@ func (p *partition) stayAttached(t *tenure) {
 			}
 			return
 		}
-		if !p.attachment.Load().commitUntilEnd(t.life) {
+		if !p.attachment.Load().commitUntilEnd(t) {
 			return
 		}
 		sleep(t.life, longestPause)

@@ -40,30 +40,33 @@ func (a *Attachment) Import(ctx context.Context, id schemas.TimelineID, options 
 // commit holds the child, and the parent's layers through that point.
 func (a *Attachment) Branch(ctx context.Context, id schemas.TimelineID, options client.BranchOptions) (schemas.LogOrigin, error) {
 	identity := remote.Identity{ID: id, Name: options.Name, Parent: &remote.Parent{ID: options.Parent}}
-	if _, err := a.Timeline(id); err != nil {
-		if identity.Origin, identity.Parent.LastRecord, err = a.branchPoint(ctx, options); err != nil {
-			return schemas.LogOrigin{}, err
-		}
+	if _, err := a.Timeline(id); err == nil {
+		return a.create(ctx, identity, nil, options.Safekeepers)
+	}
+	parent, err := a.Timeline(options.Parent)
+	if err != nil {
+		return schemas.LogOrigin{}, err
+	}
+	if identity.Origin, identity.Parent.LastRecord, err = a.branchPoint(ctx, parent, options.At); err != nil {
+		return schemas.LogOrigin{}, err
+	}
+	defer a.hold()()
+	if err := parent.Flush(ctx, identity.Origin.Start); err != nil {
+		return schemas.LogOrigin{}, err
 	}
 	return a.create(ctx, identity, nil, options.Safekeepers)
 }
 
-func (a *Attachment) branchPoint(ctx context.Context, options client.BranchOptions) (origin schemas.LogOrigin, lastRecord schemas.LSN, err error) {
-	parent, err := a.Timeline(options.Parent)
-	if err != nil {
-		return origin, 0, err
-	}
-	if origin = parent.Origin; options.At < origin.Start {
+func (a *Attachment) branchPoint(ctx context.Context, parent *timeline.Timeline, at schemas.LSN) (origin schemas.LogOrigin, lastRecord schemas.LSN, err error) {
+	if origin = parent.Origin; at < origin.Start {
 		return origin, 0, schemas.Errorf(schemas.CodeInvalid, "cannot branch %s at %s: its history starts at %s; choose an LSN from there on%s",
-			parent.Name, options.At, origin.Start, ancestorHint(parent))
+			parent.Name, at, origin.Start, ancestorHint(parent))
 	}
-	if err := parent.Wait(ctx, options.At, branchWait); err != nil {
+	if err := parent.Wait(ctx, at, branchWait); err != nil {
 		return origin, 0, err
 	}
-	if lastRecord, origin.Start, err = a.env.Format.RecordAt(ctx, parent, options.At); err != nil {
-		return origin, 0, err
-	}
-	return origin, lastRecord, parent.Flush(ctx, origin.Start)
+	lastRecord, origin.Start, err = a.env.Format.RecordAt(ctx, parent, at)
+	return origin, lastRecord, err
 }
 
 func ancestorHint(t *timeline.Timeline) string {
