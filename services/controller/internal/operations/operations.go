@@ -71,6 +71,7 @@ func (t *Temporal) Start(ctx context.Context, name schemas.WorkflowName, summary
 	defer cancel()
 	id := newID(name)
 	options := client.StartWorkflowOptions{ID: string(id), TaskQueue: schemas.TaskQueue, StaticSummary: shorten(summary)}
+	options.WorkflowTaskTimeout = 3 * time.Second // How long a task is lost with a killed worker.
 	run, err := t.client.ExecuteWorkflow(ctx, options, string(name), input)
 	if err != nil {
 		return schemas.Started{}, fmt.Errorf("%w; before you try again, `varve op show %s` tells whether it started", t.explain(err, id), id)
