@@ -204,6 +204,13 @@ func (c *cluster) awaitStatus(m *member, holds func(client.Status) bool) {
 	})
 }
 
+// leaveFirstAlone stops the other members, once the first no longer needs them to catch up.
+func (c *cluster) leaveFirstAlone(log *waltest.Log) {
+	c.t.Helper()
+	c.awaitStatus(c.members[0], func(s client.Status) bool { return s.CommitLSN == log.End() })
+	must(c.t, errors.Join(c.members[1].stop(), c.members[2].stop()))
+}
+
 // requireServes follows nodes, and compares all that they serve with log.
 func (c *cluster) requireServes(log *waltest.Log, nodes ...schemas.Node) {
 	c.t.Helper()

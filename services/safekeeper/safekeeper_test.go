@@ -70,7 +70,7 @@ func TestCommitsWaitForAQuorumAndThenGoOn(t *testing.T) {
 	p := c.elect(c.route, nil)
 	c.commit(p, log, 100)
 	commit := log.End()
-	must(t, errors.Join(c.members[1].stop(), c.members[2].stop()))
+	c.leaveFirstAlone(log)
 
 	at, record := log.Add(100, 'x')
 	c.send(p, at, record)
@@ -126,11 +126,8 @@ func TestFollowerLeavesAMemberThatFallsBehind(t *testing.T) {
 	c, log := newCluster(t), &waltest.Log{}
 	p := c.elect(c.route, nil)
 	c.commit(p, log, 100)
+	c.leaveFirstAlone(log)
 	p.Close()
-	p = c.elect(c.route, nil)
-	c.awaitStatus(c.members[0], func(s client.Status) bool { return s.CommitLSN == log.End() })
-	p.Close()
-	must(t, errors.Join(c.members[1].stop(), c.members[2].stop()))
 
 	// The follower starts on member 1, which stays up but hears of no more WAL.
 	c.requireFollowed(log, c.route.Nodes, sync.OnceFunc(func() {
@@ -144,7 +141,7 @@ func TestFollowerGetsNoUncommittedWAL(t *testing.T) {
 	c, log := newCluster(t), &waltest.Log{}
 	p := c.elect(c.route, nil)
 	c.commit(p, log, 100)
-	must(t, errors.Join(c.members[1].stop(), c.members[2].stop()))
+	c.leaveFirstAlone(log)
 	doomed := log.Fork()
 	at, record := doomed.Add(100, 'x')
 	c.send(p, at, record)

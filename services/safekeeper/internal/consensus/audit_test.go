@@ -70,6 +70,7 @@ func (w *world) auditProposer(p *proposer) {
 		return
 	}
 	w.require(commit > p.checked, "proposer %d's commit LSN fell", p.id)
+	w.require(commit >= p.Start(), "proposer %d committed before a quorum reached its start", p.id)
 	w.require(commit <= p.Start()+schemas.LSN(len(p.written)), "proposer %d committed WAL that it never wrote", p.id)
 	from := max(p.checked, p.Start())
 	w.witness(from, p.written[from-p.Start():commit-p.Start()])

@@ -62,8 +62,9 @@ func (l *Log) Write(p []byte) error {
 	if l.failure != nil {
 		return l.failure
 	}
-	scanner := l.scanner
-	if err := scanner.Feed(p); err != nil {
+	before := l.scanner
+	if err := l.scanner.Feed(p); err != nil {
+		l.scanner = before
 		return schemas.Errorf(schemas.CodeInvalid, "the WAL sent at %s is refused: %w", l.end, err)
 	}
 	for len(p) > 0 {
@@ -73,7 +74,6 @@ func (l *Log) Write(p []byte) error {
 		}
 		p = p[n:]
 	}
-	l.scanner = scanner
 	return nil
 }
 
