@@ -1,0 +1,111 @@
+package e2e
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/chromedp/chromedp"
+	temporal "go.temporal.io/sdk/client"
+
+	"github.com/pgvarve/varve/schemas"
+)
+
+func TestRelocateStartsFromREST(t *testing.T) {
+	c := shop(t)
+	target := c.otherPageserver()
+	request, err := http.NewRequest(http.MethodPost, c.status().API+"/control/v1/tenant/shop/relocate", strings.NewReader(fmt.Sprintf(`{"to": %d}`, target)))
+	must(t, err)
+	request.Header.Set("Authorization", "Bearer "+strings.TrimSpace(c.Try("token").Stdout))
+	response, err := http.DefaultClient.Do(request)
+	must(t, err)
+	defer response.Body.Close()
+	equal(t, "status", response.StatusCode, http.StatusAccepted)
+	var started struct{ ID string }
+	must(t, json.NewDecoder(response.Body).Decode(&started))
+	c.do("op", "wait", started.ID)
+	equal(t, "pageserver", c.partition().Node, target)
+}
+
+func TestRelocateStartsFromTheTemporalUI(t *testing.T) {
+	c := shop(t)
+	target := c.otherPageserver()
+	must(t, chromedp.Run(browser(t),
+		chromedp.Navigate(c.status().UI+"/namespaces/varve/workflows/start-workflow"),
+		chromedp.SendKeys("#workflowId", "typed by hand"),
+		chromedp.SendKeys("#taskQueue", "varve"),
+		chromedp.SendKeys("#workflowType", "Relocate"),
+		chromedp.SendKeys(".cm-content", fmt.Sprintf(`{"tenant": "shop", "partition": 0, "to": %d}`, target)),
+		chromedp.Click(`[data-testid="start-workflow-button"]:not([disabled])`),
+		chromedp.WaitVisible(`//*[text()[contains(., "The target catches up on WAL")]]`, chromedp.BySearch),
+	))
+	equal(t, "type", get[schemas.Operation](c, "op", "wait", "typed by hand").Type, schemas.WorkflowRelocate)
+	equal(t, "pageserver", c.partition().Node, target)
+}
+
+// browser is a headless Chromium that can resolve no name, so it reaches loopback alone.
+func browser(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	t.Cleanup(cancel)
+	ctx, cancel = chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.WindowSize(1400, 1200), chromedp.DisableGPU, chromedp.WSURLReadTimeout(patience),
+		chromedp.Flag("no-sandbox", os.Geteuid() == 0),
+		chromedp.Flag("disable-quic", true), chromedp.Flag("disable-component-update", true), chromedp.Flag("no-proxy-server", true),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))...)
+	t.Cleanup(cancel)
+	ctx, cancel = chromedp.NewContext(ctx, chromedp.WithErrorf(func(string, ...any) {}))
+	t.Cleanup(cancel)
+	return ctx
+}
+
+func (c *cluster) temporal() temporal.Client {
+	client, err := temporal.Dial(temporal.Options{HostPort: c.status().Temporal, Namespace: schemas.Namespace})
+	must(c.t, err)
+	c.t.Cleanup(client.Close)
+	return client
+}
+
+func TestWorkflowWithBadInputFailsAtOnce(t *testing.T) {
+	c := shop(t)
+	client := c.temporal()
+	for i, bad := range []struct{ workflow, input, want string }{
+		{"Relocate", `{"tenant": "shoq", "to": 2}`, "shoq"},
+		{"Relocate", `{"tenant": "shop", "to": 9}`, "9"},
+		{"Relocate", fmt.Sprintf(`{"tenant": "shop", "to": %d}`, c.partition().Node), "already"},
+		{"Relocate", `{"tenant": "shop", "too": 2}`, "too"},
+		{"Relocate", `"shop"`, `{"tenant"`},
+		{"CreateTenant", `{"name": "shop"}`, "shop"},
+		{"CreateTenant", `{"name": "a b"}`, "letters, digits"},
+		{"CreateBranch", `{"tenant": "shop", "name": "a", "at": "yesterday-ish"}`, "0/16B3748"},
+		{"CreateBranch", `{"tenant": "shop", "name": "a", "at": "FF/0"}`, "head"},
+		{"DeleteBranch", `{"tenant": "shop", "branch": "nain"}`, "nain"},
+		{"DeleteTenant", `{}`, "tenant"},
+	} {
+		id := fmt.Sprint("bad-", i)
+		_, err := client.ExecuteWorkflow(t.Context(), temporal.StartWorkflowOptions{ID: id, TaskQueue: schemas.TaskQueue}, bad.workflow, json.RawMessage(bad.input))
+		must(t, err)
+		c.refuses(1, bad.want, "op", "wait", id)
+		for _, step := range c.operation(schemas.OperationID(id)).Steps {
+			if step.Attempts > 1 {
+				t.Errorf("%s %s: %+v was retried", bad.workflow, bad.input, step)
+			}
+		}
+	}
+	equal(t, "branches", len(get[[]schemas.Branch](c, "branch", "list", "shop")), 1)
+	equal(t, "claims", c.claims(), 0)
+}
+
+func TestTerminatedRelocationIsUndone(t *testing.T) {
+	m := underLoad(t)
+	client := m.temporal()
+	id, thaw := m.holdAtCatchUp()
+	must(t, client.TerminateWorkflow(t.Context(), string(id), "", "as from the UI"))
+	eventually(t, "the ballot is back with the source", func() bool { return m.partition().Node == m.source })
+	thaw()
+	eventually(t, "the claim is released", func() bool { return m.claims() == 0 })
+	m.requireServingFrom(m.source)
+}
