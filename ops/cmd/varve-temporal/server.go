@@ -59,7 +59,9 @@ func newServer(dir string, ports servicePorts) (temporal.Server, error) {
 			return authorization.NewNoopClaimMapper()
 		}),
 		temporal.WithDynamicConfigClient(dynamicconfig.StaticClient{
-			dynamicconfig.EnableServerVersionCheck.Key():            false, // It calls home.
+			dynamicconfig.EnableServerVersionCheck.Key(): false, // It calls home.
+			// So that a dead worker is noticed as soon in a workflow started from the UI.
+			dynamicconfig.DefaultWorkflowTaskTimeout.Key():          3 * time.Second,
 			dynamicconfig.MatchingNumTaskqueueReadPartitions.Key():  1,
 			dynamicconfig.MatchingNumTaskqueueWritePartitions.Key(): 1,
 		}),
