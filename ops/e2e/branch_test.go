@@ -124,7 +124,7 @@ func TestBranchAtTheHeadHoldsTheLastCommit(t *testing.T) {
 
 // forgetEndpoints keeps a restarted agent from starting them again.
 func (c *cluster) forgetEndpoints() {
-	run(c.t, string(c.settings().CatalogURL()), "DELETE FROM endpoints")
+	run(c.t, string(c.settings().CatalogURL()), "UPDATE endpoints SET running = false")
 }
 
 func TestEndpointStartsWhereverTheLogEnds(t *testing.T) {

@@ -41,7 +41,7 @@ func (c *cluster) requireEmpty() {
 }
 
 func (c *cluster) claims() int {
-	return ask[int](c.t, string(c.settings().CatalogURL()), "SELECT count(*) FROM claims")
+	return ask[int](c.t, string(c.settings().CatalogURL()), "SELECT count(*) FROM claims WHERE released_at IS NULL")
 }
 
 func diskUsage(t *testing.T, dir string) (bytes int64) {
