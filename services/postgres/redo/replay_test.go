@@ -117,7 +117,7 @@ func (r *replay) playBlock(t testing.TB, rec *wal.Record, index int) {
 		copy(page, bytes.Repeat([]byte{0xA5}, len(page)))
 	}
 	cases := casesOf(rec, b)
-	// The tenth has a fuller page than the first.
+	// A later one meets a fuller page than the first.
 	if n := r.seen[cases[0]]; n == 0 || n == 10 {
 		r.samples = slices.DeleteFunc(r.samples, func(s sample) bool { return s.name == cases[0] })
 		r.samples = append(r.samples, sample{cases[0], bare, index, bytes.Clone(page), change})
