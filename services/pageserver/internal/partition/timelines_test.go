@@ -56,7 +56,7 @@ func TestRepeatedVerbsChangeNothingAndCannotUndoADeletion(t *testing.T) {
 	for range 2 {
 		w.must(w.attachment().DeleteTimeline(t.Context(), childID))
 	}
-	if files := w.localFiles(w.holder); len(files) > 3 {
+	if files := w.localFiles(w.holder); len(files) != len(w.attachment().committed.Layers()) {
 		t.Fatalf("a deleted timeline left files among %v", files)
 	}
 	w.restart(w.wipe)

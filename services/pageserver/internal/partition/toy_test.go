@@ -16,11 +16,11 @@ import (
 type toy struct{}
 
 const (
-	toyStart     schemas.LSN = 0x1000
-	toyRelations             = 4
-	toyBlocks                = 150
-	recordSize               = 8
-	importedFill             = 7
+	toyStart     = schemas.LSN(0x1000)
+	toyRelations = 4
+	toyBlocks    = 150
+	recordSize   = 8
+	importedFill = 7
 )
 
 // record is one toy WAL record, of eight bytes.

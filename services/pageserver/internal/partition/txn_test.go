@@ -82,7 +82,9 @@ func TestIngestAndReadsGoOnWhileTheControllerIsDown(t *testing.T) {
 	}
 	w.controller.With(func(k *fake.Catalog) { k.Down = false })
 	w.awaitRemoteConsistent()
-	<-done
+	if err := <-done; err != nil { // Its caller is told of an outage that lasts.
+		w.wantError(err, schemas.CodeUnavailable, "keeps trying")
+	}
 }
 
 func TestFailedUploadIsNeverCommittedNorWrittenTwice(t *testing.T) {
