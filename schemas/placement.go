@@ -21,6 +21,8 @@ type Location struct {
 	Mode      LocationMode   `json:"mode"`
 	Ballot    Ballot         `json:"ballot"`
 	Revision  Revision       `json:"revision"`
+	// Settings is nil for DefaultSettings. A change of them raises the Revision.
+	Settings *TenantSettings `json:"settings,omitempty"`
 }
 
 // PartitionRoute says where a partition is attached. The highest ballot wins.

@@ -2,10 +2,7 @@ package cli
 
 import (
 	"fmt"
-	"math"
-	"strconv"
 	"strings"
-	"unicode"
 
 	"github.com/spf13/cobra"
 
@@ -33,24 +30,16 @@ func (f *nodeFlag) Set(text string) error {
 	return err
 }
 
-// sizeFlag is a number of bytes. As in PostgreSQL, a megabyte is 1,024 kilobytes.
+// sizeFlag is a number of bytes.
 type sizeFlag int64
-
-var unitShifts = map[string]uint{"": 0, "b": 0, "kb": 10, "kib": 10, "mb": 20, "mib": 20, "gb": 30, "gib": 30, "tb": 40, "tib": 40}
 
 func (f *sizeFlag) Type() string   { return "SIZE" }
 func (f *sizeFlag) String() string { return fmt.Sprint(int64(*f)) }
 
 func (f *sizeFlag) Set(text string) error {
-	text = strings.TrimSpace(text)
-	digits := strings.TrimRightFunc(text, unicode.IsLetter)
-	shift, known := unitShifts[strings.ToLower(text[len(digits):])]
-	count, err := strconv.ParseInt(strings.TrimSpace(digits), 10, 64)
-	if err != nil || !known || count < 0 || count > math.MaxInt64>>shift {
-		return fmt.Errorf("%q is not a size: write a whole number and a unit, such as 64MB", text)
-	}
-	*f = sizeFlag(count << shift)
-	return nil
+	size, err := schemas.ParseSize(text)
+	*f = sizeFlag(size)
+	return err
 }
 
 // branchArg reads TENANT/NAME. The name may hold slashes of its own.

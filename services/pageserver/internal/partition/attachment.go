@@ -22,6 +22,7 @@ type Attachment struct {
 	env      *Env
 	log      *slog.Logger
 	location schemas.Location
+	settings *atomic.Pointer[schemas.TenantSettings]
 	grant    schemas.TxnGrant
 	config   timeline.Config
 	life     context.Context // Of ingest and reads, which outlast the right to commit.
@@ -48,7 +49,7 @@ type Attachment struct {
 func (p *partition) load(t *tenure) (*Attachment, error) {
 	env := &p.set.env
 	a := &Attachment{
-		env: env, log: p.log, location: t.location, commits: effort{log: p.log},
+		env: env, log: p.log, location: t.location, settings: &p.settings, commits: effort{log: p.log},
 		dirty: make(chan struct{}, 1), timelines: map[schemas.TimelineID]*line{},
 	}
 	a.config = timeline.Config{
@@ -121,6 +122,14 @@ func (a *Attachment) lines() []*line {
 // Share returns the part of the tenant's pages that the partition keeps.
 func (a *Attachment) Share() kv.Share {
 	return kv.Share{Index: a.location.Partition.Index, Count: a.location.Count}
+}
+
+// Settings returns the tenant's settings. They can change while it is attached.
+func (a *Attachment) Settings() schemas.TenantSettings {
+	if settings := a.settings.Load(); settings != nil {
+		return *settings
+	}
+	return schemas.DefaultSettings()
 }
 
 // Timeline returns a timeline to read.

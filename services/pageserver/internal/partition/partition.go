@@ -20,7 +20,8 @@ type partition struct {
 	revision schemas.Revision
 	tenure   *tenure
 
-	attachment atomic.Pointer[Attachment] // Only the running tenure sets it.
+	settings   atomic.Pointer[schemas.TenantSettings] // Of the latest location.
+	attachment atomic.Pointer[Attachment]             // Only the running tenure sets it.
 }
 
 // tenure is the time for which a partition has one mode and ballot. Tenures run one
@@ -50,7 +51,8 @@ func (p *partition) begin(location schemas.Location) (*tenure, error) {
 		}
 		location.Ballot = max(location.Ballot, last.location.Ballot)
 	}
-	p.revision, location.Revision = location.Revision, 0
+	p.settings.Store(location.Settings)
+	p.revision, location.Revision, location.Settings = location.Revision, 0, nil
 	if last != nil && last.location == location && !last.reached.failed() && !last.rejected.Load() {
 		return last, nil
 	}

@@ -47,6 +47,7 @@ type Ingest struct {
 	decoder   *wal.Decoder
 	done      schemas.LSN // The end of the last record that is both put and indexed.
 	records   recordIndex
+	clock     reading
 
 	databases   *liveTable
 	directories map[database]*liveTable // A cache.
@@ -84,6 +85,7 @@ func NewIngest(ctx context.Context, store kv.Writer, share kv.Share, origin sche
 		directories: map[database]*liveTable{},
 	}
 	in.records = in.out.loadRecordIndex()
+	in.clock = in.out.loadClock()
 	in.databases = in.out.loadTable(databasesKey)
 	if share.Index == 0 {
 		in.cluster = in.out.loadCluster()
@@ -146,6 +148,7 @@ func (in *Ingest) ingest(rec *wal.Record) {
 	} else if err := in.dispatch(rec); err != nil {
 		in.out.fail(schemas.Errorf(schemas.CodeBroken, "cannot ingest the %s record at %s: %w", rec.Name(), rec.Start, err))
 	}
+	in.clock.advance(&in.out, rec, previous)
 	if c := in.cluster; c != nil {
 		if c.counters.useXID(rec.XID); c.counters != c.storedCounters {
 			c.storedCounters = c.counters
