@@ -25,8 +25,8 @@ func OpenLog(dir string, origin schemas.LogOrigin, commit schemas.LSN) (*Log, er
 				"%s holds committed WAL, but is missing or cut short: restore it from another safekeeper", l.path(commit-1))
 		}
 	}
+	defer l.Close() // The first write opens its segment again.
 	if err := l.recover(commit); err != nil {
-		l.Close()
 		return nil, l.fail(err)
 	}
 	return l, nil
@@ -46,7 +46,9 @@ func (l *Log) recover(from schemas.LSN) error {
 	if err != nil {
 		return err
 	}
-	return l.cut(end, stale)
+	// Zeros may be those of a cut that was never synced, with the old records still on
+	// disk beneath them. So at least one is written, which makes cut sync the segment.
+	return l.cut(end, max(stale, end+1))
 }
 
 // scan returns the end of the last whole record. It writes back what it finds: after
