@@ -81,7 +81,7 @@ func (s *server) serveTimeline(ctx context.Context, conn *wire.Conn) error {
 	switch {
 	case open.Purpose == protocol.Propose:
 		// Whoever asked for the head may still be waiting for a pageserver to reach it.
-		return errors.Join(s.receive(ctx, conn, t), t.checkpoint())
+		return errors.Join(s.receive(ctx, conn, t), t.checkpoint(), t.rest())
 	case open.From < t.origin.Start:
 		return schemas.Errorf(schemas.CodeInvalid, "timeline %s has no WAL at %s: its own begins at %s", open.Timeline, open.From, t.origin.Start)
 	case open.Purpose == protocol.Follow:

@@ -25,6 +25,10 @@ func (s *server) stream(ctx context.Context, conn *wire.Conn, t *timeline, next 
 	var frame, wal []byte
 	for t.alive.Err() == nil {
 		commit := max(t.awaitCommit(ctx, next, heartbeat), next)
+		if commit == next { // An idle branch keeps neither a file nor a buffer.
+			reader.Close()
+			frame = nil
+		}
 		frame, wal = protocol.CommittedFrame(frame, next, int(min(commit-next, maxFrameBytes)))
 		if err := reader.ReadAt(wal, next); err != nil {
 			return err

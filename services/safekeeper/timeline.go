@@ -96,6 +96,17 @@ func (t *timeline) acknowledge(header consensus.Header) (consensus.Message, erro
 	return t.acceptor.Acknowledge(header)
 }
 
+// rest closes the log's files, which only a proposer needs.
+func (t *timeline) rest() error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.alive.Err() != nil {
+		return nil
+	}
+	defer t.Close()
+	return t.Sync()
+}
+
 func (t *timeline) publish() {
 	t.commitMu.Lock()
 	defer t.commitMu.Unlock()

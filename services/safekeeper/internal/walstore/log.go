@@ -132,7 +132,8 @@ func (l *Log) cut(to, stale schemas.LSN) error {
 	return l.syncSegment()
 }
 
-// Close releases the files. What was not synced may be lost.
+// Close releases the files. What was not synced may be lost. Straight after a Sync
+// nothing is, and the Log can still be used.
 func (l *Log) Close() {
 	l.reader.Close()
 	if l.file != nil {
