@@ -50,6 +50,23 @@ func (w *world) auditElection(p *proposer, m consensus.Message) {
 	w.ledger.horizon = w.ledger.horizon || m.History[0].Start > origin
 	w.ledger.terms = append(w.ledger.terms, &termRecord{term: m.Term, start: m.History[len(m.History)-1].Start})
 	w.auditTerms()
+	w.auditPromises()
+}
+
+// auditPromises requires that no term that was won can be won again. A second winner
+// needs so rare a schedule that waiting for one would let a skipped term bump pass.
+func (w *world) auditPromises() {
+	var won schemas.Term
+	for _, record := range w.ledger.terms {
+		won = max(won, record.term)
+	}
+	willing := 0
+	for _, id := range w.conf.Members {
+		if n := w.nodes[id]; won > 0 && (n == nil || n.disk.state.Term < won) {
+			willing++
+		}
+	}
+	w.require(willing <= len(w.conf.Members)/2, "a majority of %v could vote in term %d again", w.conf.Members, won)
 }
 
 // auditTerms requires that each term starts with all that earlier ones ever commit.

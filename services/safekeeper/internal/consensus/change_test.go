@@ -23,6 +23,7 @@ func (w *world) beginChange(to ...schemas.NodeID) {
 
 func (w *world) endChange(members []schemas.NodeID) {
 	w.change, w.conf = nil, schemas.Configuration{Generation: w.conf.Generation + 1, Members: members}
+	w.auditPromises()
 }
 
 // advanceChange makes the call that is next due to one node, if there is any.
