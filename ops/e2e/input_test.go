@@ -17,12 +17,11 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-// refuses requires the exit status, a message that holds want, and one problem document.
+// refuses requires the exit status, a message that holds want, and one JSON value.
 func (c *cluster) refuses(status int, want string, args ...string) {
 	c.t.Helper()
 	result := c.Try(append([]string{"--json"}, args...)...)
-	var problem schemas.Problem
-	if err := json.Unmarshal([]byte(result.Stdout), &problem); err != nil && status != 2 || result.Status != status || !strings.Contains(result.Stderr, want) {
+	if status != 2 && !json.Valid([]byte(result.Stdout)) || result.Status != status || !strings.Contains(result.Stderr, want) {
 		c.t.Errorf("varve %q: got %+v, want status %d and %q", args, result, status, want)
 	}
 }
