@@ -3,8 +3,9 @@ package schemas
 // SnapshotEntry is the first entry of a snapshot: a Snapshot, as JSON.
 //
 // A snapshot is a tar stream of a data directory at one LSN, less its relations'
-// pages, its WAL, its pg_control and its configuration files. The other entries are
-// folders and small files (SLRUs, relation maps, two-phase files), parents first.
+// pages, its WAL, its pg_control and the configuration files that initdb writes. The other
+// entries are folders and small files (SLRUs, relation maps, two-phase files, the settings
+// of ALTER SYSTEM, statistics), parents first.
 const SnapshotEntry = "varve-snapshot.json"
 
 // Snapshot describes a data directory at one LSN.

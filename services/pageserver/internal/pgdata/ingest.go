@@ -14,6 +14,10 @@ var (
 	errMalformed   = errors.New("its data is malformed; branch from an LSN before it")
 )
 
+func refuse(rec *wal.Record, cause error) error {
+	return schemas.Errorf(schemas.CodeBroken, "cannot ingest the %s record at %s: %w", rec.Name(), rec.Start, cause)
+}
+
 // output is the store as the handlers of records see it. The first failure sticks and
 // later puts do nothing, so that handlers need not check each step.
 type output struct {
@@ -53,6 +57,7 @@ type Ingest struct {
 	directories map[database]*liveTable // A cache.
 	cachedBytes int                     // Of the directories, as they were when loaded.
 	pages       pageScratch
+	freeSpace   freeSpaceCache
 
 	cluster *cluster // nil outside partition 0.
 }
@@ -63,6 +68,7 @@ type cluster struct {
 	storedCounters counters
 	tablespaces    *liveTable
 	prepared       *liveTable
+	origins        origins
 	slrus          [slruCount]slruWriter
 }
 
@@ -100,6 +106,8 @@ func (o *output) loadCluster() *cluster {
 	stored, err := readCounters(o.ctx, o.store, o.lsn)
 	o.fail(err)
 	c := &cluster{counters: stored, storedCounters: stored, tablespaces: o.loadTable(tablespacesKey), prepared: o.loadTable(preparedKey)}
+	c.origins, err = readOrigins(o.ctx, o.store, o.lsn)
+	o.fail(err)
 	for s := range slruCount {
 		c.slrus[s] = slruWriter{slru: s, out: o, segments: o.loadTable(s.segmentsKey())}
 	}
@@ -146,12 +154,13 @@ func (in *Ingest) ingest(rec *wal.Record) {
 	if len(rec.Blocks) > 0 {
 		in.out.fail(in.changePages(rec))
 	} else if err := in.dispatch(rec); err != nil {
-		in.out.fail(schemas.Errorf(schemas.CodeBroken, "cannot ingest the %s record at %s: %w", rec.Name(), rec.Start, err))
+		in.out.fail(refuse(rec, err))
 	}
 	in.clock.advance(&in.out, rec, previous)
 	if c := in.cluster; c != nil {
 		if c.counters.useXID(rec.XID); c.counters != c.storedCounters {
 			c.storedCounters = c.counters
+			c.coverSkippedXIDs()
 			in.out.put(countersKey, kv.Image, c.counters.append(in.out.small[:0]))
 		}
 	}
@@ -186,6 +195,12 @@ func (in *Ingest) dispatch(rec *wal.Record) error {
 		return in.multiXact(rec)
 	case wal.RmgrRelMap:
 		return in.relMap(rec)
+	case wal.RmgrCommitTs:
+		return in.commitTime(rec)
+	case wal.RmgrReplicationOrigin:
+		return in.replicationOrigin(rec)
+	case wal.RmgrLogicalMessage:
+		return in.logicalMessage(rec)
 	}
 	if !changesNothing(rec) {
 		return errUnsupported

@@ -36,8 +36,7 @@ func WriteSnapshot(ctx context.Context, w io.Writer, r kv.Reader, lsn, lastRecor
 		return err
 	}
 	next.copyTo(&file.Checkpoint)
-	// Commit timestamps are not kept, so the server must not look for any.
-	file.TrackCommitTimestamp, file.Checkpoint.OldestCommitTS, file.Checkpoint.NewestCommitTS = false, 0, 0
+	file.TrackCommitTimestamp = next.tracksTimes() // The server logs a change only if it differs from this.
 	release, version := releaseFolder(&file), fmt.Appendf(nil, "%d\n", file.Origin(0).PGVersion)
 
 	s := &snapshotWriter{ctx: ctx, store: r, lsn: lsn, tar: tar.NewWriter(w)}
@@ -55,7 +54,12 @@ func WriteSnapshot(ctx context.Context, w io.Writer, r kv.Reader, lsn, lastRecor
 	s.slru(commitLog, uint32(next.nextXID)/xidsPerPage)
 	s.slru(multiOffsets, next.nextMulti/multisPerPage)
 	s.slru(multiMembers, next.nextMember/membersPerPage)
+	if next.tracksTimes() {
+		s.slru(commitTimes, uint32(next.nextXID)/timesPerPage)
+	}
+	s.origins()
 	s.prepared()
+	s.carriedFiles()
 	if s.err != nil {
 		return s.err
 	}
@@ -126,8 +130,7 @@ func (s *snapshotWriter) slru(which slru, nextPage uint32) {
 
 func (s *snapshotWriter) prepared() {
 	for xid := range s.table(preparedKey).all() {
-		state := s.value(twoPhaseKey(uint32(xid)))
-		s.file(fmt.Sprintf("%s/%08X", twoPhaseFolder, xid), le.AppendUint32(state, crc32.Checksum(state, castagnoli)))
+		s.file(fmt.Sprintf("%s/%08X", twoPhaseFolder, xid), withChecksum(s.value(twoPhaseKey(uint32(xid)))))
 	}
 }
 

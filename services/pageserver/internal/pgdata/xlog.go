@@ -17,6 +17,9 @@ const (
 	xlogParameterChange    = 0x60
 	xlogRestorePoint       = 0x70
 	xlogFullPageWrites     = 0x80
+	xlogEndOfRecovery      = 0x90
+	xlogImages             = 0xB0
+	xlogOverwritten        = 0xD0 // The decoder has dropped the torn record that it names.
 
 	standbyLock          = 0x00
 	standbyRunningXacts  = 0x10
@@ -24,6 +27,9 @@ const (
 	heapTruncate         = 0x30
 	heap2Rewrite         = 0x00
 	heap2NewCommandID    = 0x70
+	gistReusePage        = 0x20
+	gistAssignLSN        = 0x70
+	genericPages         = 0x00
 	btreeReusePage       = 0xD0
 	logicalMessage       = 0x00
 
@@ -46,16 +52,28 @@ func (in *Ingest) xlog(rec *wal.Record) error {
 			in.cluster.counters.nextOID = next
 		}
 	case xlogParameterChange:
-		// The other settings matter only to a standby.
-		f.bytes(4 * len(control.File{}.Limits))
-		if level := f.uint32(); f.short {
-			return errMalformed
-		} else if level == walLevelMinimal {
-			return errMinimalWAL
-		}
-	case xlogNoOp, xlogSwitch, xlogBackupEnd, xlogRestorePoint, xlogFullPageWrites:
+		return in.changeParameters(rec)
+	case xlogNoOp, xlogSwitch, xlogBackupEnd, xlogRestorePoint, xlogFullPageWrites, xlogEndOfRecovery, xlogOverwritten:
+	case xlogImages: // Of no pages, as older servers could log.
 	default:
 		return errUnsupported
+	}
+	return nil
+}
+
+// changeParameters leaves out the settings that matter only to a standby.
+//
+//	| limits | wal_level 4 | wal_log_hints 1 | track_commit_timestamp 1 |
+func (in *Ingest) changeParameters(rec *wal.Record) error {
+	f := fields{rest: rec.Main}
+	_, level, _, tracksTimes := f.bytes(4*len(control.File{}.Limits)), f.uint32(), f.bool(), f.bool()
+	switch {
+	case f.short:
+		return errMalformed
+	case level == walLevelMinimal:
+		return errMinimalWAL
+	case in.cluster != nil:
+		in.cluster.trackTimes(tracksTimes)
 	}
 	return nil
 }
@@ -66,9 +84,9 @@ func (in *Ingest) checkpoint(rec *wal.Record) error {
 		return err
 	}
 	in.cluster.counters.merge(checkpoint)
-	// OIDs wrap with no order, and an online checkpoint's may predate a NEXTOID record.
+	// Only a shutdown checkpoint is exact: an online one may predate the records before it.
 	if rec.Op() == xlogShutdownCheckpoint {
-		in.cluster.counters.nextOID = checkpoint.NextOID
+		in.cluster.counters.nextOID, in.cluster.counters.nextXID = checkpoint.NextOID, checkpoint.NextXID
 	}
 	return nil
 }
@@ -84,8 +102,10 @@ func changesNothing(rec *wal.Record) bool {
 		return op == heap2Rewrite || op == heap2NewCommandID
 	case wal.RmgrBtree:
 		return op == btreeReusePage
-	case wal.RmgrLogicalMessage:
-		return op == logicalMessage
+	case wal.RmgrGist:
+		return op == gistReusePage || op == gistAssignLSN
+	case wal.RmgrGeneric:
+		return op == genericPages // Of none.
 	}
 	return false
 }
