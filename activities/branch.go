@@ -2,37 +2,38 @@ package activities
 
 import (
 	"context"
+	"fmt"
 
 	compute "github.com/pgvarve/varve/services/compute/client"
 	pageserver "github.com/pgvarve/varve/services/pageserver/client"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/controller/catalog"
-	"github.com/pgvarve/varve/services/postgres/wal"
 )
 
-// Fork has the pageservers commit the claimed branch, at an LSN of its parent or, if
-// at is nil, at its head.
-func (s *Steps) Fork(ctx context.Context, id catalog.ClaimID, at *schemas.LSN) error {
+// Fork has the pageservers commit the claimed branch, at a point in its parent's history
+// or, if at is nil, at its head.
+func (s *Steps) Fork(ctx context.Context, id catalog.ClaimID, at *schemas.Point) error {
 	child, err := s.newTimeline(ctx, id)
 	if err != nil || child.Origin.Start != 0 {
 		return err
 	}
-	options := pageserver.BranchOptions{Name: child.Name, Parent: *child.Parent, At: child.BranchAt}
-	if options.At == 0 {
-		if options.At, err = s.branchPoint(ctx, schemas.TimelineRef{Tenant: child.Ref.Tenant, Timeline: *child.Parent}, at); err != nil {
+	point := catalog.BranchPoint{Parent: *child.Parent, LSN: child.BranchAt}
+	if point.LSN == 0 {
+		if point, err = s.branchPoint(ctx, schemas.TimelineRef{Tenant: child.Ref.Tenant, Timeline: point.Parent}, at); err != nil {
 			return err
 		}
 	}
+	options := pageserver.BranchOptions{Name: child.Name}
 	if options.Safekeepers, err = s.catalog.SafekeeperRoute(ctx, child.Configuration); err != nil {
 		return err
 	}
 	var origin schemas.LogOrigin
 	err = s.onHolders(ctx, child.Ref.Tenant, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) (err error) {
-		if options.At, err = s.catalog.FixBranchPoint(ctx, id, options.At); err != nil {
+		if point, err = s.catalog.FixBranchPoint(ctx, id, point); err != nil {
 			return err
 		}
-		options.Ballot = p.Ballot
+		options.Ballot, options.Parent, options.At = p.Ballot, point.Parent, point.LSN
 		origin, err = holder.Branch(ctx, p.Ref, child.Ref.Timeline, options)
 		return err
 	})
@@ -42,45 +43,46 @@ func (s *Steps) Fork(ctx context.Context, id catalog.ClaimID, at *schemas.LSN) e
 	return s.catalog.RecordOrigin(ctx, id, origin)
 }
 
-// branchPoint checks at against the parent's history. The head comes from its compute
-// agent, for safekeepers and pageservers both trail what clients were told.
-func (s *Steps) branchPoint(ctx context.Context, ref schemas.TimelineRef, at *schemas.LSN) (schemas.LSN, error) {
+// branchPoint finds at in a timeline's history, which includes its ancestors'.
+func (s *Steps) branchPoint(ctx context.Context, ref schemas.TimelineRef, at *schemas.Point) (none catalog.BranchPoint, err error) {
 	parent, err := s.catalog.Timeline(ctx, ref)
 	if err != nil {
+		return none, err
+	}
+	head, err := s.head(ctx, parent, at)
+	if err != nil || at == nil {
+		return catalog.BranchPoint{Parent: ref.Timeline, LSN: head}, err
+	}
+	first, err := s.catalog.Partition(ctx, schemas.PartitionRef{Tenant: ref.Tenant})
+	if err != nil {
+		return none, err
+	}
+	var found pageserver.Position
+	err = s.onHolder(ctx, first, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) (err error) {
+		found, err = holder.Locate(ctx, p.Ref, ref.Timeline, pageserver.LocateRequest{At: *at, Head: head})
+		return err
+	})
+	if err != nil {
+		return none, fmt.Errorf("cannot branch %s at %s: %w", parent.Name, at, err)
+	}
+	return catalog.BranchPoint{Parent: found.Timeline, LSN: found.LSN, Time: at.Time}, nil
+}
+
+// head asks the timeline's compute agent, for safekeepers and pageservers both trail what
+// clients were told. An LSN that PostgreSQL has only just written is given time to commit.
+func (s *Steps) head(ctx context.Context, timeline catalog.Timeline, want *schemas.Point) (head schemas.LSN, err error) {
+	request := compute.HeadRequest{Timeline: timeline.Ref}
+	if want != nil {
+		request.Want = want.LSN
+	}
+	if request.Safekeepers, err = s.catalog.SafekeeperRoute(ctx, timeline.Configuration); err != nil {
 		return 0, err
 	}
-	request := compute.HeadRequest{Timeline: ref}
-	if at != nil {
-		if *at < parent.Origin.Start {
-			return 0, tooEarly(parent, *at)
-		}
-		request.Want = *at
-	}
-	if request.Safekeepers, err = s.catalog.SafekeeperRoute(ctx, parent.Configuration); err != nil {
-		return 0, err
-	}
-	var head schemas.LSN
-	err = s.call(ctx, schemas.RoleCompute, parent.Compute, func(ctx context.Context, node schemas.Node) (err error) {
+	err = s.call(ctx, schemas.RoleCompute, timeline.Compute, func(ctx context.Context, node schemas.Node) (err error) {
 		head, err = compute.New(node, s.token).Head(ctx, request)
 		return err
 	})
-	switch {
-	case err != nil || at == nil:
-		return head, err
-	// When the log ends at a page's edge, PostgreSQL's insert position is past the next page's header.
-	case *at > wal.RecordStart(head, parent.Origin.SegmentSize):
-		return 0, schemas.Errorf(schemas.CodeInvalid,
-			"cannot branch %s at %s, which is past its head, %s: give an earlier LSN, or none for the head", parent.Name, *at, head)
-	}
-	return min(*at, head), nil
-}
-
-func tooEarly(parent catalog.Timeline, at schemas.LSN) error {
-	next := "give a later LSN"
-	if parent.Parent != nil {
-		next += ", or branch from its parent"
-	}
-	return schemas.Errorf(schemas.CodeInvalid, "cannot branch %s at %s: its history starts at %s; %s", parent.Name, at, parent.Origin.Start, next)
+	return head, err
 }
 
 // DropBranch has the pageservers commit the removal of the claimed branch.

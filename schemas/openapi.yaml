@@ -626,6 +626,43 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Show a tenant and where its partitions are
+  /control/v1/tenant/{tenant}/export:
+    get:
+      operationId: export-branch
+      parameters:
+        - description: A tenant's name or id
+          in: path
+          name: tenant
+          required: true
+          schema:
+            description: A tenant's name or id
+            type: string
+        - description: A branch's name or id; main if left out
+          explode: false
+          in: query
+          name: timeline
+          schema:
+            description: A branch's name or id; main if left out
+            type: string
+        - description: An LSN; the branch's head if left out
+          explode: false
+          in: query
+          name: at
+          schema:
+            description: An LSN; the branch's head if left out
+            type: string
+      responses:
+        "200":
+          content:
+            application/x-tar: {}
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Download a branch as a tar of a data directory that pg_ctl starts
   /control/v1/tenant/{tenant}/relocate:
     post:
       operationId: relocate

@@ -38,7 +38,9 @@ func (a *API) Mount(server *rest.Server) (*huma.OpenAPI, error) {
 	stored := router{api: api, admit: a.Migrated}
 	a.tenantRoutes(stored)
 	a.branchRoutes(stored)
+	a.historyRoutes(stored)
 	a.endpointRoutes(stored)
+	a.exportRoutes(stored)
 	a.nodeRoutes(stored)
 	a.operationRoutes(router{api: api, admit: func() error { return nil }})
 	a.upcallRoutes(server)

@@ -52,7 +52,8 @@ func (m *Manager) Describe(ctx context.Context, ref schemas.TimelineRef) (descri
 }
 
 // Head returns an LSN at or after every commit that the timeline has acknowledged.
-func (m *Manager) Head(ctx context.Context, timeline catalog.Timeline) (schemas.LSN, error) {
+// For want, see compute.HeadRequest.
+func (m *Manager) Head(ctx context.Context, timeline catalog.Timeline, want schemas.LSN) (schemas.LSN, error) {
 	agent, err := m.agent(ctx, timeline.Compute)
 	if err != nil {
 		return 0, err
@@ -61,7 +62,7 @@ func (m *Manager) Head(ctx context.Context, timeline catalog.Timeline) (schemas.
 	if err != nil {
 		return 0, err
 	}
-	return agent.Head(ctx, compute.HeadRequest{Timeline: timeline.Ref, Safekeepers: route})
+	return agent.Head(ctx, compute.HeadRequest{Timeline: timeline.Ref, Safekeepers: route, Want: want})
 }
 
 // agentView is what an agent says that it runs, or why it could not be asked.

@@ -1,0 +1,68 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pgvarve/varve/ops/internal/unpack"
+	"github.com/pgvarve/varve/schemas"
+	controller "github.com/pgvarve/varve/services/controller/client"
+)
+
+const exportProgressInterval = 2 * time.Second
+
+type exported struct {
+	schemas.Export
+	Dir   string `json:"dir"`
+	Owner string `json:"owner,omitempty"` // If it is not the caller.
+}
+
+func (a *app) export() *cobra.Command {
+	var dir, at, owner string
+	cmd := a.onBranch("export TENANT/BRANCH", "Write a branch out as a data directory that pg_ctl starts",
+		func(ctx context.Context, api *controller.Client, tenant, branch string) error {
+			target, err := unpack.Choose(dir, owner)
+			if err != nil {
+				return err
+			}
+			stream, err := api.Export(ctx, tenant, branch, at)
+			if err != nil {
+				return err
+			}
+			defer stream.Close()
+			description, err := target.Fill(ctx, stream, exportProgress())
+			if err != nil {
+				return err
+			}
+			return a.showExport(exported{description, target.Dir, target.Owner.Name}, tenant+"/"+branch)
+		})
+	requiredString(cmd, &dir, "to", "a new or an empty folder")
+	cmd.Flags().StringVar(&at, "at", "", "an LSN of the branch (default: its head)")
+	cmd.Flags().StringVar(&owner, "owner", "", "the user who gets the files when root exports (default: the folder's owner, sudo's caller, or postgres)")
+	return cmd
+}
+
+func exportProgress() func(done, total int64) {
+	shown := time.Now()
+	return func(done, total int64) {
+		if time.Since(shown) > exportProgressInterval {
+			progressf("Exported %d of %d MiB", min(done, total)>>20, total>>20)
+			shown = time.Now()
+		}
+	}
+}
+
+func (a *app) showExport(e exported, branch string) error {
+	start := "pg_ctl -D '" + strings.ReplaceAll(e.Dir, "'", `'\''`) + "' start"
+	return a.print(e, func(t table) {
+		t.row("Folder", e.Dir)
+		t.row("LSN", e.LSN)
+		t.row("Start", fmt.Sprintf("%s, with PostgreSQL %d", start, e.PGVersion))
+		t.optional("As user", e.Owner)
+		t.row("Log in", fmt.Sprintf("as %s, with the password that `varve endpoint start %s` shows", e.Superuser, branch))
+	})
+}
