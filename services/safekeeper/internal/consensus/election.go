@@ -23,8 +23,8 @@ func (p *Proposer) restart() {
 
 // onDescription handles the messages in which an acceptor says where it stands.
 func (p *Proposer) onDescription(from *peer, m Message) {
-	if p.running && p.showsRival(m) {
-		p.depose(m.Term)
+	if p.running && p.showsRival(m) && !p.provedAbandoned(from, m.Term) {
+		p.suspect(from, m)
 		return
 	}
 	p.seen = max(p.seen, m.Term)
@@ -55,6 +55,30 @@ func (p *Proposer) showsRival(m Message) bool {
 	return m.Term > p.term || m.Term > p.holds() && votedElsewhere
 }
 
+// suspect yields to a rival's term, unless it shows on a member that has just come back
+// while a quorum seems to follow. It may then be that of an election which was abandoned
+// before this proposer began. A probe decides: if the term was won, one of the quorum
+// refuses it. The member is greeted again at each Tick.
+func (p *Proposer) suspect(from *peer, m Message) {
+	followed := hasQuorum(p.conf, func(id schemas.NodeID) bool { return id != from.id && p.peer(id).state == streaming })
+	if m.Kind != Welcome || m.Generation > p.conf.Generation || !followed {
+		p.depose(m.Term)
+		return
+	}
+	p.reset(from, greeted)
+	if from.doubt.term != m.Term {
+		from.doubt.term, from.doubt.probe = m.Term, p.Probe()
+	}
+}
+
+// provedAbandoned reports whether the proposer may outbid term, to get the member back.
+func (p *Proposer) provedAbandoned(member *peer, term schemas.Term) bool {
+	if term == member.doubt.term && p.Confirmed(member.doubt.probe) {
+		member.doubt.abandoned = term
+	}
+	return term == member.doubt.abandoned
+}
+
 func (p *Proposer) holds() schemas.Term {
 	if !p.running {
 		return 0
@@ -77,7 +101,7 @@ func (p *Proposer) enlist(member *peer) {
 		p.campaign()
 	case campaigning:
 		member.state = voting
-		p.send(member, Message{Kind: VoteRequest, Proposer: p.id, Holds: p.holds()})
+		p.send(member, Message{Kind: VoteRequest, Proposer: p.id, Holds: max(p.holds(), member.doubt.abandoned)})
 	case leading:
 		p.proclaim(member)
 	}

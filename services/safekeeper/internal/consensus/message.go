@@ -55,7 +55,7 @@ type Message struct {
 	Kind Kind
 	Header
 	Proposer ProposerID   // The sender; in a reply, who holds the acceptor's vote.
-	Holds    schemas.Term // The last term that a running proposer won; otherwise zero.
+	Holds    schemas.Term // The last term that a running proposer won or saw abandoned; otherwise zero.
 	Conf     schemas.Configuration
 	History  History
 	At       schemas.LSN // Where WAL begins; in an Ack, where the next Append must.

@@ -33,10 +33,18 @@ const (
 	streaming
 )
 
+// doubt is about a higher term that an acceptor showed while a quorum still followed.
+type doubt struct {
+	term      schemas.Term
+	probe     uint64       // If this is confirmed, nobody had won term when it was shown.
+	abandoned schemas.Term // The last of which that has been proved.
+}
+
 // peer is what the proposer knows of one acceptor, since it last greeted it.
 type peer struct {
 	id         schemas.NodeID
 	connection uint64
+	doubt      doubt // It outlasts greetings.
 	state      peerState
 	silence    int     // Ticks since it was last heard.
 	vote       Message // While voted.
@@ -196,7 +204,7 @@ func (p *Proposer) peer(id schemas.NodeID) *peer {
 }
 
 func (p *Proposer) reset(target *peer, state peerState) {
-	*target = peer{id: target.id, connection: target.connection + 1, state: state}
+	*target = peer{id: target.id, connection: target.connection + 1, doubt: target.doubt, state: state}
 	for _, other := range p.peers {
 		if other.source == target {
 			other.source = nil
