@@ -4,11 +4,8 @@ import (
 	"context"
 	"errors"
 	"io"
-	"io/fs"
 	"log/slog"
-	"os"
-	"sync"
-	"sync/atomic"
+	"runtime"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/layer"
@@ -25,24 +22,13 @@ var (
 	errClosed = schemas.Errorf(schemas.CodeUnavailable, "the layer has been unloaded")
 )
 
-// Layer is a layer file, whether or not it is on the disk now.
+// Layer is a layer file, whether or not it is on the disk now. It can be read for as
+// long as it can be reached, also once it has been evicted or removed.
 type Layer struct {
-	shelf *Shelf
-	info  layer.Info
-	path  string
-
-	resident atomic.Pointer[resident] // Set under mu.
-
-	mu       sync.Mutex
-	object   string // Its key; empty until it is uploaded.
-	download *download
-	closed   bool
-}
-
-// resident is an open local file.
-type resident struct {
-	*layer.File
-	handle *os.File
+	library *Library
+	file    *file // It must not point back, or a removed layer would never go.
+	info    layer.Info
+	object  string // Its key; empty until it is uploaded. Guarded by the library's lock.
 }
 
 // Info describes the file. The caller must not change it.
@@ -50,127 +36,137 @@ func (l *Layer) Info() *layer.Info { return &l.info }
 
 // Object returns the key of the layer's object, or "" if it has none yet.
 func (l *Layer) Object() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	l.library.mu.Lock()
+	defer l.library.unlock()
 	return l.object
 }
 
-// SetObject records where the layer has been uploaded.
+// SetObject records where the layer has been uploaded, which lets it be evicted.
 func (l *Layer) SetObject(key string) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.object = key
+	l.library.locked(func() {
+		l.object = key
+		l.file.setUnsent(key == "")
+	})
 }
 
-// Fetch returns once the file is on the disk.
+// Fetch returns once the file has been on the disk.
 func (l *Layer) Fetch(ctx context.Context) error {
-	_, err := l.open(ctx)
+	pin, err := l.Pin(ctx)
+	if err == nil {
+		pin.Release()
+	}
 	return err
 }
 
 // Collect gives q the layer's versions, fetching the file first if need be.
 func (l *Layer) Collect(ctx context.Context, q *layer.Query) (err error) {
 	for range readAttempts {
-		var r *resident
-		if r, err = l.open(ctx); err != nil {
+		var pin Pin
+		if pin, err = l.Pin(ctx); err != nil {
 			return err
 		}
-		if err = r.Collect(q); err == nil {
+		if err = pin.Collect(q); err == nil {
+			pin.Release()
 			return nil
 		}
-		l.discard(r, err)
+		pin.Discard(err)
+		pin.Release()
 	}
 	return schemas.Errorf(schemas.CodeUnavailable, "the pageserver's disk keeps failing: check it, or relocate the tenant: %w", err)
 }
 
 // Content checks the whole local file, and returns its bytes for an upload.
 func (l *Layer) Content(ctx context.Context) (io.ReadSeeker, error) {
-	r, err := l.open(ctx)
+	pin, err := l.Pin(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if err := r.Verify(); err != nil {
+	defer pin.Release()
+	if err := pin.Verify(); err != nil {
 		return nil, l.lost(err)
 	}
-	return io.NewSectionReader(r.handle, 0, l.info.Size), nil
+	return io.NewSectionReader(content{ctx, l}, 0, l.info.Size), nil
+}
+
+// content pins its layer for one read at a time, so that it needs no closing.
+type content struct {
+	ctx   context.Context
+	layer *Layer
+}
+
+func (c content) ReadAt(dst []byte, offset int64) (int, error) {
+	pin, err := c.layer.Pin(c.ctx)
+	if err != nil {
+		return 0, err
+	}
+	defer pin.Release()
+	return pin.handle.ReadAt(dst, offset)
 }
 
 func (l *Layer) lost(cause error) error {
 	return schemas.Errorf(schemas.CodeUnavailable, "layer %s was not yet uploaded and %w, so its WAL will be ingested again: %w", l.info.Name, ErrLost, cause)
 }
 
-func (l *Layer) open(ctx context.Context) (*resident, error) {
-	if r := l.resident.Load(); r != nil {
-		return r, nil
+// Pin is a layer's local file, which stays open and on the disk until Release.
+type Pin struct {
+	*resident
+	layer *Layer
+}
+
+// Pin fetches the file if need be, once however many wait. What is pinned cannot be
+// evicted, so pinning more than the disk budget passes it.
+func (l *Layer) Pin(ctx context.Context) (Pin, error) {
+	pin, f := Pin{layer: l}, l.file
+	l.library.mu.Lock()
+	if f.closed {
+		l.library.unlock()
+		return Pin{}, errClosed
 	}
-	r, d, err := l.openOrDownload()
-	if d == nil {
-		return r, err
+	f.pins++
+	if pin.resident = f.resident; f.resident == nil && f.load == nil {
+		f.load = l.startLoad()
 	}
+	f.refile()
+	pending := f.load
+	l.library.unlock()
+	if pin.resident != nil {
+		return pin, nil
+	}
+	var err error
 	select {
-	case <-d.done:
-		return d.resident, d.err
+	case <-pending.done:
+		pin.resident, err = pending.resident, pending.err
 	case <-ctx.Done():
-		return nil, schemas.Errorf(schemas.CodeUnavailable, "layer %s is still being fetched: %w", l.info.Name, ctx.Err())
+		err = schemas.Errorf(schemas.CodeUnavailable, "layer %s is still being fetched: %w", l.info.Name, ctx.Err())
 	}
-}
-
-// openOrDownload returns the local file, or else the download to wait for.
-func (l *Layer) openOrDownload() (*resident, *download, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.closed {
-		return nil, nil, errClosed
-	}
-	if r := l.resident.Load(); r != nil || l.download != nil {
-		return r, l.download, nil
-	}
-	r, err := l.openFile(l.path)
-	switch {
-	case err == nil:
-		l.resident.Store(r)
-		return r, nil, nil
-	case l.object == "":
-		return nil, nil, l.lost(err)
-	case !errors.Is(err, fs.ErrNotExist):
-		slog.Warn("a local layer file cannot be used, and is fetched again", "error", err)
-	}
-	l.download = l.startDownload(l.object)
-	return nil, l.download, nil
-}
-
-func (l *Layer) openFile(path string) (*resident, error) {
-	handle, err := os.Open(path)
 	if err != nil {
-		return nil, err
+		pin.Release()
+		return Pin{}, err
 	}
-	file, err := layer.Open(handle, l.info, l.shelf.library.cache)
-	if err != nil {
-		return nil, errors.Join(err, handle.Close())
-	}
-	return &resident{File: file, handle: handle}, nil
+	return pin, nil
 }
 
-// discard deletes a file that a read failed on. Of many readers, only the first does.
-func (l *Layer) discard(r *resident, cause error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.object != "" && l.resident.CompareAndSwap(r, nil) {
-		slog.Warn("a local layer file cannot be read, and is fetched again", "error", errors.Join(cause, r.handle.Close(), removeFile(l.path)))
-	}
+// Release must be called exactly once.
+func (p Pin) Release() {
+	f := p.layer.file
+	p.layer.library.locked(func() {
+		f.pins--
+		f.refile()
+	})
+	runtime.KeepAlive(p.layer)
 }
 
-// close makes all reads fail from now on, and returns once nothing writes the file.
-func (l *Layer) close() {
-	l.mu.Lock()
-	d := l.download
-	l.closed = true
-	l.mu.Unlock()
-	if d != nil {
-		d.cancel()
-		<-d.done
-	}
-	if r := l.resident.Swap(nil); r != nil {
-		_ = r.handle.Close() // It was only read.
+// Discard deletes a file that a read failed on, so that the next Pin fetches it again.
+// Of many readers, only the first does.
+func (p Pin) Discard(cause error) {
+	var first bool
+	f := p.layer.file
+	p.layer.library.locked(func() {
+		if first = !f.unsent && f.resident == p.resident; first {
+			f.erase()
+		}
+	})
+	if first {
+		slog.Warn("a local layer file cannot be read, and is fetched again", "error", cause)
 	}
 }

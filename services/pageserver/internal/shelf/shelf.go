@@ -1,5 +1,6 @@
-// Package shelf keeps one partition's layer files on the local disk. The disk is a
-// cache: a file that is missing or damaged is fetched from the object store.
+// Package shelf keeps layer files on the local disk, within one budget for the process.
+// The disk is a cache: a file that is evicted, missing or damaged is fetched from the
+// object store. One that has not been uploaded, or is being read, is never evicted.
 //
 // A file is named for its layer and its random id, so one that an earlier process or
 // ballot left is used again only if it is the very file that an index names.
@@ -12,75 +13,99 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 
-	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/pageserver/internal/layer"
 	"github.com/pgvarve/varve/services/pageserver/internal/remote"
 )
 
 const (
-	downloadsInFlight = 8
-	partSuffix        = ".part"
-	dirMode           = 0o700
-	fileMode          = 0o600
+	partSuffix = ".part"
+	dirMode    = 0o700
+	fileMode   = 0o600
 )
-
-// Library is what all of a process's shelves share.
-type Library struct {
-	store     objectstore.Store
-	cache     *layer.IndexCache
-	downloads chan struct{}
-}
-
-// NewLibrary returns a Library that keeps cacheSize bytes of layers' indexes in memory.
-func NewLibrary(store objectstore.Store, cacheSize int64) *Library {
-	return &Library{store: store, cache: layer.NewIndexCache(cacheSize), downloads: make(chan struct{}, downloadsInFlight)}
-}
 
 // Shelf is one partition's folder.
 type Shelf struct {
 	library *Library
 	dir     string
 
-	mu     sync.Mutex
+	// Guarded by the library's lock.
+	files  map[string]*file  // By name. They include removed ones, and those found on the disk.
 	layers map[string]*Layer // By file name.
+	unsent int64
 }
 
-// Shelf returns the shelf in dir, which is made when first needed.
+// Shelf returns the shelf in dir, which is made when first needed. What an earlier
+// process left there counts at once, and is the first to be evicted.
 func (l *Library) Shelf(dir string) *Shelf {
-	return &Shelf{library: l, dir: dir, layers: map[string]*Layer{}}
+	s := &Shelf{library: l, dir: dir, files: map[string]*file{}, layers: map[string]*Layer{}}
+	entries, _ := os.ReadDir(dir) // What cannot be listed counts once it is opened.
+	for _, entry := range entries {
+		if info, err := entry.Info(); err == nil {
+			l.locked(func() {
+				f := s.file(entry.Name())
+				if f.resize(info.Size()); f.cold != nil {
+					l.cold.MoveToFront(f.cold)
+				}
+			})
+		}
+	}
+	return s
 }
 
 func fileName(info *layer.Info) string { return fmt.Sprintf("%s.%016x", info.Name, info.ID) }
 
 // Layer returns the layer that an index names. It does no I/O.
-func (s *Shelf) Layer(stored remote.Layer) *Layer {
-	l := s.add(stored.Info)
+func (s *Shelf) Layer(stored remote.Layer) (l *Layer) {
+	s.library.locked(func() { l = s.add(stored.Info) })
 	l.SetObject(stored.Key)
 	return l
 }
 
+// add is called under the library's lock.
 func (s *Shelf) add(info layer.Info) *Layer {
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	name := fileName(&info)
 	if s.layers[name] == nil {
-		s.layers[name] = &Layer{shelf: s, info: info, path: filepath.Join(s.dir, name)}
+		s.layers[name] = &Layer{library: s.library, file: s.file(name), info: info}
 	}
 	return s.layers[name]
 }
 
-// Remove closes layers and deletes their files.
-func (s *Shelf) Remove(layers []*Layer) (err error) {
-	for _, l := range layers {
-		s.mu.Lock()
-		delete(s.layers, filepath.Base(l.path))
-		s.mu.Unlock()
-		l.close()
-		err = errors.Join(err, removeFile(l.path))
+func (s *Shelf) file(name string) *file {
+	if s.files[name] == nil {
+		s.files[name] = &file{shelf: s, name: name}
 	}
-	return err
+	return s.files[name]
+}
+
+// Remove gives up layers that no index will name again. A reader that still has one
+// gets the right answer: from the object store or, if the layer never got there, from
+// a file that stays for as long as the layer can be reached.
+func (s *Shelf) Remove(layers []*Layer) error {
+	for _, l := range layers {
+		s.library.locked(func() { s.retire(l) })
+	}
+	return nil
+}
+
+func (s *Shelf) retire(l *Layer) {
+	f := l.file
+	if f.removed || f.closed {
+		return
+	}
+	delete(s.layers, f.name)
+	f.owe(-1)
+	f.removed = true
+	f.refile()
+	linger(s.library, l, func() {
+		if !f.closed {
+			f.close()
+			f.erase()
+		}
+	})
+	if f.unsent {
+		s.library.sweepSoon()
+	}
 }
 
 // Keep deletes every file but those of layers.
@@ -89,7 +114,7 @@ func (s *Shelf) Keep(layers []remote.Layer) error {
 	for i := range layers {
 		kept[fileName(&layers[i].Info)] = true
 	}
-	s.closeAllBut(kept)
+	s.closeWhere(func(f *file) bool { return !kept[f.name] || f.removed }, (*file).erase)
 	entries, err := os.ReadDir(s.dir)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -102,8 +127,13 @@ func (s *Shelf) Keep(layers []remote.Layer) error {
 	return err
 }
 
-// Close closes all layers, and leaves their files.
-func (s *Shelf) Close() { s.closeAllBut(nil) }
+// DropUnsent deletes the layers that were not uploaded, once they never will be.
+func (s *Shelf) DropUnsent() { s.closeWhere(func(f *file) bool { return f.unsent }, (*file).erase) }
+
+// Close closes all layers, and leaves their files, which no longer count.
+func (s *Shelf) Close() {
+	s.closeWhere(func(*file) bool { return true }, func(f *file) { f.resize(0) })
+}
 
 // Clear closes all layers, and deletes the folder.
 func (s *Shelf) Clear() error {
@@ -111,20 +141,21 @@ func (s *Shelf) Clear() error {
 	return os.RemoveAll(s.dir)
 }
 
-func (s *Shelf) closeAllBut(kept map[string]bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for name, l := range s.layers {
-		if !kept[name] {
-			l.close()
-			delete(s.layers, name)
+// closeWhere closes the chosen files, and calls then, under the lock, once nothing writes one.
+func (s *Shelf) closeWhere(chosen func(*file) bool, then func(*file)) {
+	closed := map[*file]*load{}
+	s.library.locked(func() {
+		for name, f := range s.files {
+			if chosen(f) {
+				closed[f] = f.close()
+				delete(s.layers, name)
+			}
 		}
+	})
+	for f, pending := range closed {
+		if pending != nil {
+			<-pending.done
+		}
+		s.library.locked(func() { then(f) })
 	}
-}
-
-func removeFile(path string) error {
-	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
 }
