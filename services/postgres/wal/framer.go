@@ -83,17 +83,22 @@ func (f *framer) step(p []byte) (n int, body bool) {
 
 func (f *framer) length() int { return int(le.Uint32(f.header[recordLengthAt:])) }
 
+// name is the type that the record's header claims.
+func (f *framer) name() string {
+	return (&Record{Rmgr: Rmgr(f.header[recordRmgrAt]), Info: f.header[recordInfoAt]}).Name()
+}
+
 func (f *framer) checkRecord() {
 	length := f.length()
 	if length < recordHeaderSize || length > maxRecordSize {
-		f.err = damaged(f.start, "a record claims to be %d bytes long", length)
+		f.err = damaged(f.start, "a %s record claims to be %d bytes long", f.name(), length)
 		return
 	}
 	if f.seen < length {
 		return
 	}
 	if crc32.Update(f.sum, castagnoli, f.header[:recordChecksumAt]) != le.Uint32(f.header[recordChecksumAt:]) {
-		f.err = damaged(f.start, "a record does not match its checksum")
+		f.err = damaged(f.start, "a %s record does not match its checksum", f.name())
 		return
 	}
 	f.end = recordEnd(f.at, Rmgr(f.header[recordRmgrAt]), f.header[recordInfoAt], f.segmentSize)

@@ -23,6 +23,7 @@ type archive struct {
 	end   int64
 
 	control     extent
+	origins     extent
 	tablespaces table
 	databases   table
 	forks       map[schemas.RelTag]map[uint32]extent // By the number of the 1 GiB file.
@@ -112,8 +113,12 @@ func (a *archive) addDatabase(db database) {
 // addFile notes where a file lies, and reports whether it is one to keep.
 func (a *archive) addFile(name string, at extent) bool {
 	folder, base := path.Dir(name), path.Base(name)
-	if name == controlPath {
+	switch name {
+	case controlPath:
 		a.control = at
+		return true
+	case originsPath:
+		a.origins = at
 		return true
 	}
 	if db, ok := parseDatabasePath(folder); ok {

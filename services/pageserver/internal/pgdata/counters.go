@@ -25,10 +25,11 @@ type counters struct {
 	oldestXIDDB   schemas.OID
 	oldestMulti   uint32
 	oldestMultiDB schemas.OID
+	oldestTimed   uint32 // The first XID that may have a commit time; 0 if they are not tracked.
 }
 
 func countersOf(c control.Checkpoint) counters {
-	return counters{c.NextXID, c.NextOID, c.NextMulti, c.NextMultiOffset, c.OldestXID, c.OldestXIDDB, c.OldestMulti, c.OldestMultiDB}
+	return counters{c.NextXID, c.NextOID, c.NextMulti, c.NextMultiOffset, c.OldestXID, c.OldestXIDDB, c.OldestMulti, c.OldestMultiDB, c.OldestCommitTS}
 }
 
 func (c counters) copyTo(to *control.Checkpoint) {
@@ -36,12 +37,20 @@ func (c counters) copyTo(to *control.Checkpoint) {
 	to.NextMulti, to.NextMultiOffset = c.nextMulti, c.nextMember
 	to.OldestXID, to.OldestXIDDB = c.oldestXID, c.oldestXIDDB
 	to.OldestMulti, to.OldestMultiDB = c.oldestMulti, c.oldestMultiDB
+	to.OldestCommitTS, to.NewestCommitTS = 0, 0
+	if c.tracksTimes() {
+		// An XID that never committed has no time, so a bound that is too high does no harm.
+		to.OldestCommitTS, to.NewestCommitTS = c.oldestTimed, uint32(c.nextXID)
+	}
 }
+
+func (c counters) tracksTimes() bool { return c.oldestTimed != 0 }
 
 func (c counters) append(dst []byte) []byte {
 	dst = le.AppendUint64(dst, c.nextXID)
 	for _, n := range [...]uint32{
 		uint32(c.nextOID), c.nextMulti, c.nextMember, c.oldestXID, uint32(c.oldestXIDDB), c.oldestMulti, uint32(c.oldestMultiDB),
+		c.oldestTimed,
 	} {
 		dst = le.AppendUint32(dst, n)
 	}
@@ -54,7 +63,7 @@ func readCounters(ctx context.Context, r kv.Reader, lsn schemas.LSN) (counters, 
 		return counters{}, err
 	}
 	f := fields{rest: value}
-	c := counters{f.uint64(), f.oid(), f.uint32(), f.uint32(), f.uint32(), f.oid(), f.uint32(), f.oid()}
+	c := counters{f.uint64(), f.oid(), f.uint32(), f.uint32(), f.uint32(), f.oid(), f.uint32(), f.oid(), f.uint32()}
 	if f.short {
 		return c, damaged("the counters at %s are cut short", lsn)
 	}

@@ -1,6 +1,10 @@
 package pgdata
 
-import "github.com/pgvarve/varve/schemas"
+import (
+	"bytes"
+
+	"github.com/pgvarve/varve/schemas"
+)
 
 // fields reads a record's main data from front to back. Past the end it gives zeros
 // and sets short, so that a decoder checks once.
@@ -17,6 +21,18 @@ func (f *fields) bytes(n int) []byte {
 	data := f.rest[:n]
 	f.rest = f.rest[n:]
 	return data
+}
+
+func (f *fields) bool() bool {
+	data := f.bytes(1)
+	return data != nil && data[0] != 0
+}
+
+func (f *fields) uint16() uint16 {
+	if data := f.bytes(2); data != nil {
+		return le.Uint16(data)
+	}
+	return 0
 }
 
 func (f *fields) uint32() uint32 {
@@ -43,6 +59,12 @@ func (f *fields) database() database { return database{oid: f.oid(), tablespace:
 // array reads a count, and returns that many items of the given size.
 func (f *fields) array(itemSize int) fields {
 	return fields{rest: f.bytes(int(f.uint32()) * itemSize)}
+}
+
+// skipString passes over text that ends in a zero byte.
+func (f *fields) skipString() {
+	text, _, _ := bytes.Cut(f.rest, []byte{0})
+	f.bytes(len(text) + 1)
 }
 
 func (f *fields) more() bool { return len(f.rest) > 0 }

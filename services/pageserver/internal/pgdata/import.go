@@ -3,7 +3,6 @@ package pgdata
 import (
 	"bytes"
 	"context"
-	"hash/crc32"
 	"io"
 	"maps"
 	"slices"
@@ -37,7 +36,7 @@ func Import(ctx context.Context, stream io.Reader, share kv.Share, put func(sche
 	im := &importer{archive: a, share: share, sizes: map[schemas.RelTag]schemas.BlockNumber{}, values: map[schemas.Key][]byte{}}
 	steps := []func() error{im.addControl, im.addDirectories}
 	if share.Index == 0 {
-		steps = append(steps, im.addRelMaps, im.addSLRUs, im.addPrepared)
+		steps = append(steps, im.addRelMaps, im.addSLRUs, im.addPrepared, im.addOrigins)
 	}
 	for _, step := range steps {
 		if err := step(); err != nil {
@@ -135,11 +134,11 @@ func (im *importer) addPrepared() error {
 		if err != nil {
 			return err
 		}
-		n := len(data) - crc32.Size
-		if n < 0 || le.Uint32(data[n:]) != crc32.Checksum(data[:n], castagnoli) {
+		state, ok := withoutChecksum(data)
+		if !ok {
 			return badArchive("%s/%08X fails its checksum: copy it again", twoPhaseFolder, xid)
 		}
-		im.values[twoPhaseKey(xid)] = data[:n]
+		im.values[twoPhaseKey(xid)] = state
 		xids = xids.with(uint64(xid), 0)
 	}
 	im.values[preparedKey] = xids

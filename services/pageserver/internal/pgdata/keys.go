@@ -53,6 +53,7 @@ var (
 	databasesKey   = clusterKey(2) // database.id -> hasRelMap or 0
 	tablespacesKey = clusterKey(3) // OID -> 0, for all but the two that are built in
 	preparedKey    = clusterKey(4) // XID -> 0
+	originsKey     = clusterKey(5) // Not a table: see origins
 	clockKey       = clusterKey(7) // Not a table: see reading
 )
 

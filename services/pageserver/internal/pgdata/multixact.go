@@ -51,7 +51,7 @@ func (in *Ingest) createMulti(rec *wal.Record) error {
 }
 
 func (c *cluster) setOffset(multi, member uint32) {
-	c.slrus[multiOffsets].patchUint32(multi/multisPerPage, int(multi%multisPerPage*offsetSize), member)
+	c.slrus[multiOffsets].patchNumber(multi/multisPerPage, int(multi%multisPerPage*offsetSize), offsetSize, uint64(member))
 }
 
 func (c *cluster) setMember(member, xid uint32, mode byte) {
@@ -59,7 +59,7 @@ func (c *cluster) setMember(member, xid uint32, mode byte) {
 	page, place := member/membersPerPage, int(member%membersPerGroup)
 	group := int(member%membersPerPage/membersPerGroup) * memberGroupSize
 	c.slrus[multiMembers].patch(page, group+place, 0xFF, mode)
-	c.slrus[multiMembers].patchUint32(page, group+membersPerGroup+place*xidSize, xid)
+	c.slrus[multiMembers].patchNumber(page, group+membersPerGroup+place*xidSize, xidSize, uint64(xid))
 }
 
 func (in *Ingest) truncateMultis(rec *wal.Record) error {

@@ -15,6 +15,9 @@ const (
 	mapBlocksPerPage = (schemas.PageSize - mapHeaderSize) * mapBlocksPerByte
 )
 
+// maxBlock keeps a fork's size apart from absent. PostgreSQL's own limit is one more.
+const maxBlock = absent - 2
+
 // pageScratch is reused from one record to the next.
 type pageScratch struct {
 	data    []byte
@@ -42,6 +45,7 @@ func (in *Ingest) changePages(rec *wal.Record) error {
 		page, offset, shift := mapPlace(c.Block)
 		in.editMap(withFork(c.Rel, schemas.ForkVisibility), page, appendPatch(append(in.out.small[:0], opPatch), offset, c.Bits<<shift, 0))
 	}
+	in.trackFreeSpace(rec)
 	return nil
 }
 
@@ -49,6 +53,9 @@ func (in *Ingest) changePages(rec *wal.Record) error {
 func (s *pageScratch) cut(rec *wal.Record) error {
 	s.data, s.changes = s.data[:0], s.changes[:0]
 	for i := range rec.Blocks {
+		if rec.Blocks[i].Number > maxBlock {
+			return refuse(rec, errMalformed)
+		}
 		start := len(s.data)
 		data, standsAlone, err := redo.AppendChange(append(s.data, opRedo), rec, i)
 		if err != nil {

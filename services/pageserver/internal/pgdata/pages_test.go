@@ -27,9 +27,9 @@ func (tl *timeline) record(rmgr wal.Rmgr, info uint8, words ...uint32) {
 
 // fill logs an image of a page whose every byte is 0xFF.
 func (tl *timeline) fill(rel schemas.RelTag, block schemas.BlockNumber) {
-	const xlogImage = 0xB0
+
 	image := wal.Image{Data: bytes.Repeat([]byte{0xFF}, schemas.PageSize), Apply: true}
-	tl.apply(wal.Record{Rmgr: wal.RmgrXLOG, Info: xlogImage, Blocks: []wal.Block{{Rel: rel, Number: block, Image: image}}})
+	tl.apply(wal.Record{Rmgr: wal.RmgrXLOG, Info: xlogImages, Blocks: []wal.Block{{Rel: rel, Number: block, Image: image}}})
 }
 
 func (tl *timeline) truncate(blocks uint32) {

@@ -14,6 +14,7 @@ const (
 	opRedo     = iota // | what redo.AppendChange wrote |
 	opPatch           // | offset 2 | bits to clear 1 | bits to set 1 |, any number of times
 	opZeroFrom        // | offset 2 |
+	opSetSlot         // | slot 2 | value 1 |, of a free-space map
 )
 
 const patchSize = 4
@@ -90,6 +91,9 @@ func applyEdit(page, change []byte) bool {
 	switch op, body := change[0], change[1:]; {
 	case op == opZeroFrom && len(body) == 2 && int(le.Uint16(body)) <= len(page):
 		clear(page[le.Uint16(body):])
+		return true
+	case op == opSetSlot && len(body) == 3 && le.Uint16(body) < slotsPerPage:
+		spacePage(page).set(int(le.Uint16(body)), body[2])
 		return true
 	case op == opPatch && len(body)%patchSize == 0:
 		for patch := range slices.Chunk(body, patchSize) {

@@ -96,11 +96,20 @@ func TestSnapshotStaysCheapAfterManyCommits(t *testing.T) {
 	}
 }
 
-func TestUnknownRecordStopsIngestAndLeavesNoTrace(t *testing.T) {
+func TestBadRecordStopsIngestAndLeavesNoTrace(t *testing.T) {
 	base := fresh(t)
 	for name, add := range map[string]func(*script){
-		"CommitTs/ZEROPAGE":     func(s *script) { s.add(wal.RmgrCommitTs, 0, 1) },
-		"XLOG/END_OF_RECOVERY":  func(s *script) { s.add(wal.RmgrXLOG, 0x90, 0, 0, 2, 1) },
+		"custom128/0x10": func(s *script) { s.add(128, 0x10, 1) },
+		"CommitTs/0x20":  func(s *script) { s.add(wal.RmgrCommitTs, 0x20, 1) },
+		"Heap/INSERT":    func(s *script) { s.add(wal.RmgrHeap, heapInsert, 1) },
+		"XLOG/NEXTOID record does not match its checksum": func(s *script) {
+			s.add(wal.RmgrXLOG, xlogNextOID, 1)
+			s.log[len(s.log)-4]++
+		},
+		"XLOG/NEXTOID record claims to be 7 bytes": func(s *script) {
+			at := len(s.log)
+			s.add(wal.RmgrXLOG, xlogNextOID, 1).log[at] = 7
+		},
 		"XLOG/PARAMETER_CHANGE": func(s *script) { s.add(wal.RmgrXLOG, xlogParameterChange, 1, 1, 1, 1, 1, walLevelMinimal, 0) },
 		"Transaction/ABORT": func(s *script) {
 			s.add(wal.RmgrTransaction, xactAbort|xactHasParts, 0, 0, hasPreparedXID|hasOrigin, 901)

@@ -62,6 +62,7 @@ func (in *Ingest) size(rel schemas.RelTag) (blocks schemas.BlockNumber, found bo
 
 // setSize makes the fork exist. The caller stores every page that it gains.
 func (in *Ingest) setSize(rel schemas.RelTag, blocks schemas.BlockNumber) {
+	in.freeSpace.forget(rel)
 	in.directory(databaseOf(rel)).set(&in.out, forkID(rel), uint32(blocks))
 	in.out.put(sizeKey(rel), kv.Image, forkSize{blocks, in.checksums}.append(in.out.small[:0]))
 }
@@ -106,8 +107,7 @@ func (in *Ingest) storage(rec *wal.Record) error {
 func (in *Ingest) truncate(rel schemas.RelTag, blocks schemas.BlockNumber, forks uint32) {
 	if forks&truncateMain != 0 {
 		in.shrink(rel, blocks)
-		// The map is a tree whose upper pages sum up the lower. An empty one is always right.
-		in.shrink(withFork(rel, schemas.ForkFreeSpace), 0)
+		in.truncateFreeSpace(withFork(rel, schemas.ForkFreeSpace), blocks)
 	}
 	if forks&truncateVisibility != 0 {
 		in.truncateVisibility(withFork(rel, schemas.ForkVisibility), blocks)

@@ -123,9 +123,8 @@ func (s *server) amcheck() {
 	runTool(s.t, s.pg, "pg_amcheck", "--install-missing", "--heapallindexed", s.pg.URL)
 }
 
-// stopAndCompare checks the store against the server's own files, where WAL fixes
-// them: which forks exist, their sizes, visibility maps and commit status.
-func (s *server) stopAndCompare() {
+// stop shuts the server down, and ingests the rest of its log.
+func (s *server) stop() control.File {
 	s.t.Helper()
 	s.pg.Stop(s.t)
 	data, err := os.ReadFile(s.pg.Home.Path("data", controlPath))
@@ -136,6 +135,14 @@ func (s *server) stopAndCompare() {
 	if s.head != file.CheckpointEnd() {
 		s.t.Fatalf("the log ends at %s, not at %s", s.head, file.CheckpointEnd())
 	}
+	return file
+}
+
+// stopAndCompare checks the store against the server's own files, where WAL fixes
+// them: which forks exist, their sizes, visibility maps and commit status.
+func (s *server) stopAndCompare() {
+	s.t.Helper()
+	file := s.stop()
 	actual := imported(s.t, tarOf(s.t, s.pg.DataDir), whole)
 	got, want := s.snapshot(file.CheckpointAt), actual.snapshot(file.CheckpointAt)
 	if got, want := s.describe(got), actual.describe(want); got != want {

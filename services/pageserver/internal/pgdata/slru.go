@@ -16,10 +16,11 @@ const (
 	commitLog slru = iota
 	multiOffsets
 	multiMembers
+	commitTimes
 	slruCount
 )
 
-var slruFolders = [slruCount]string{"pg_xact", "pg_multixact/offsets", "pg_multixact/members"}
+var slruFolders = [slruCount]string{"pg_xact", "pg_multixact/offsets", "pg_multixact/members", "pg_commit_ts"}
 
 const (
 	pagesPerSegment = 32
@@ -76,8 +77,8 @@ func (w *slruWriter) patch(page uint32, offset int, clearBits, setBits byte) {
 	w.change = appendPatch(w.change, offset, clearBits, setBits)
 }
 
-func (w *slruWriter) patchUint32(page uint32, offset int, value uint32) {
-	for i := range 4 {
+func (w *slruWriter) patchNumber(page uint32, offset, size int, value uint64) {
+	for i := range size {
 		w.patch(page, offset+i, 0xFF, byte(value>>(8*i)))
 	}
 }

@@ -28,14 +28,15 @@ func check(t testing.TB, err error) {
 
 // timeline is a store, and the log that has been fed to it.
 type timeline struct {
-	t      *testing.T
-	store  *memStore
-	share  kv.Share
-	origin schemas.LogOrigin // Of the import.
-	log    []byte            // From origin.Start on.
-	head   schemas.LSN
-	ingest *Ingest
-	random *rand.Rand
+	t       *testing.T
+	store   *memStore
+	share   kv.Share
+	origin  schemas.LogOrigin // Of the import.
+	archive []byte            // What was imported.
+	log     []byte            // From origin.Start on.
+	head    schemas.LSN
+	ingest  *Ingest
+	random  *rand.Rand
 }
 
 var freshTar []byte // Tests run one at a time, and share one initdb.
@@ -69,7 +70,7 @@ func imported(t *testing.T, archive []byte, share kv.Share) *timeline {
 		return store.Put(key, kv.Version{Data: value})
 	})
 	check(t, err)
-	return &timeline{t: t, store: store, share: share, origin: origin, head: origin.Start, random: rand.New(rand.NewPCG(1, 2))}
+	return &timeline{t: t, store: store, share: share, origin: origin, archive: archive, head: origin.Start, random: rand.New(rand.NewPCG(1, 2))}
 }
 
 func (tl *timeline) end() schemas.LSN { return tl.origin.Start + schemas.LSN(len(tl.log)) }

@@ -1,7 +1,7 @@
 package pgdata
 
 import (
-	"errors"
+	"cmp"
 
 	"github.com/pgvarve/varve/services/pageserver/internal/kv"
 	"github.com/pgvarve/varve/services/postgres/wal"
@@ -35,20 +35,24 @@ const (
 	hasInvalidations = 1 << 3
 	hasPreparedXID   = 1 << 4
 	hasOrigin        = 1 << 5
+	hasPreparedName  = 1 << 7
 	hasDroppedStats  = 1 << 8
 
-	xidSize          = 4
-	droppedStatSize  = 12
-	invalidationSize = 16
+	xidSize             = 4
+	droppedStatSize     = 12
+	invalidationSize    = 16
+	preparedDetailsSize = 44
 )
-
-var errOrigin = errors.New("it advances a replication origin, whose progress this release of Varve would lose; branch from an LSN before it")
 
 // outcome is a commit or abort record, whose parts come in this order:
 //
-//	| time 8 | which parts 4 | database 8 | subxacts | drops | statistics | invalidations | prepared XID 4 | ...
+//	| time 8 | which parts 4 | database 8 | subxacts | drops | statistics | invalidations |
+//	| prepared XID 4 | its name | the origin's LSN 8 | the origin's time 8 |
 type outcome struct {
 	xid      uint32
+	time     uint64
+	origin   uint16 // Whose progress it advances, if any.
+	remote   uint64
 	prepared bool
 	subxacts fields
 	drops    fields // Relations whose files go.
@@ -56,7 +60,7 @@ type outcome struct {
 
 func parseOutcome(rec *wal.Record) (outcome, error) {
 	o, f := outcome{xid: rec.XID}, fields{rest: rec.Main}
-	f.uint64()
+	o.time = f.uint64()
 	var parts uint32
 	if rec.Op()&xactHasParts != 0 {
 		parts = f.uint32()
@@ -79,11 +83,15 @@ func parseOutcome(rec *wal.Record) (outcome, error) {
 	if parts&hasPreparedXID != 0 {
 		o.xid, o.prepared = f.uint32(), true
 	}
-	if f.short || o.xid < firstNormalXID {
-		return o, errMalformed
+	if parts&hasPreparedName != 0 {
+		f.skipString()
 	}
 	if parts&hasOrigin != 0 {
-		return o, errOrigin
+		o.origin, o.remote = rec.Origin, f.uint64()
+		o.time = cmp.Or(f.uint64(), o.time) // As the server itself does, when the origin gives none.
+	}
+	if f.short || o.xid < firstNormalXID {
+		return o, errMalformed
 	}
 	return o, nil
 }
@@ -108,36 +116,42 @@ func (in *Ingest) finish(rec *wal.Record, status byte) error {
 		return err
 	}
 	if c := in.cluster; c != nil {
-		c.setStatus(o.xid, status)
+		c.setOutcome(o.xid, status, o.time, rec.Origin)
 		for o.subxacts.more() {
-			c.setStatus(o.subxacts.uint32(), status)
+			c.setOutcome(o.subxacts.uint32(), status, o.time, rec.Origin)
 		}
 		c.slrus[commitLog].flush()
+		c.slrus[commitTimes].flush()
 		if o.prepared {
 			c.prepared.remove(&in.out, uint64(o.xid))
 		}
 	}
+	in.advanceOrigin(o.origin, o.remote, false)
 	for o.drops.more() {
 		in.dropRelation(o.drops.relation())
 	}
 	return nil
 }
 
-func (c *cluster) setStatus(xid uint32, status byte) {
+func (c *cluster) setOutcome(xid uint32, status byte, time uint64, origin uint16) {
 	c.counters.useXID(xid)
 	shift := xid % xidsPerByte * statusBits
 	c.slrus[commitLog].patch(xid/xidsPerPage, int(xid%xidsPerPage/xidsPerByte), statusMask<<shift, status<<shift)
+	if status == statusCommitted && c.counters.tracksTimes() {
+		c.setCommitTime(xid, time, origin)
+	}
 }
 
 // prepare keeps the record's data, which is the transaction's file in pg_twophase.
 //
-//	| magic 4 | length 4 | XID 4 | ...
+//	| magic 4 | length 4 | XID 4 | database, time, owner and counts 44 | the origin's LSN 8 | ...
 func (in *Ingest) prepare(rec *wal.Record) error {
 	f := fields{rest: rec.Main}
-	_, _, xid := f.uint32(), f.uint32(), f.uint32()
+	_, _, xid, _, remote := f.uint32(), f.uint32(), f.uint32(), f.bytes(preparedDetailsSize), f.uint64()
 	if f.short {
 		return errMalformed
 	}
+	in.advanceOrigin(rec.Origin, remote, false)
 	if in.cluster != nil {
 		in.out.put(twoPhaseKey(xid), kv.Image, rec.Main)
 		in.cluster.prepared.set(&in.out, uint64(xid), 0)

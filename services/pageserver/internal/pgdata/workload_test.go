@@ -160,7 +160,8 @@ func TestChecksumsHoldAndTheFreeSpaceMapStaysInside(t *testing.T) {
 	child := parent.start(t, parent.sync())
 	child.expect("show data_checksums", "on")
 	child.expect("select count(*) from f", "500")
-	child.expect("select pg_relation_size('f', 'fsm')", "0")
+	child.sql("create extension pg_freespacemap")
+	child.expect("select count(*) from generate_series(pg_relation_size('f') / 8192, 100) b where pg_freespace('f', b) > 0", "0")
 	child.sql("insert into f select generate_series(1, 5000)")
 	child.amcheck()
 

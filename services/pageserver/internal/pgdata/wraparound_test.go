@@ -45,21 +45,22 @@ func (s *server) freezeAll() {
 	}
 }
 
-// nearWraparound returns a cluster whose next XID is xid, and whose multixacts are about to wrap.
-func nearWraparound(t *testing.T, xid uint32) *server {
+// nearWraparound returns a cluster with checksums, whose next XID is xid, and whose multixacts are about to wrap.
+func nearWraparound(t *testing.T, xid uint32, settings ...string) *server {
 	const multi, member = 1<<32 - 100, 1<<32 - 500
 	tl := fresh(t)
 	s := tl.start(t, tl.head)
 	s.freezeAll() // Frozen rows stay visible whatever the next XID is.
 	tl = s.reimport(func(dir string) {
 		runTool(t, s.pg, "pg_resetwal", "-x", fmt.Sprint(xid), "-u", fmt.Sprint(xid), "-m", fmt.Sprintf("%d,%d", multi, multi), "-O", fmt.Sprint(member), dir)
-		for which, page := range [slruCount]uint32{xid / xidsPerPage, multi / multisPerPage, member / membersPerPage} {
+		runTool(t, s.pg, "pg_checksums", "--enable", "--no-sync", dir)
+		for which, page := range []uint32{xid / xidsPerPage, multi / multisPerPage, member / membersPerPage} {
 			folder := s.pg.Home.Path("data", slruFolders[which])
 			check(t, os.Remove(folder+"/0000"))
 			check(t, os.WriteFile(fmt.Sprintf("%s/%04X", folder, page/pagesPerSegment), make([]byte, (page%pagesPerSegment+1)*schemas.PageSize), 0o600))
 		}
 	})
-	s = tl.start(t, tl.head)
+	s = tl.start(t, tl.head, settings...)
 	s.sql(fmt.Sprintf("update pg_database set datfrozenxid = '%d', datminmxid = '%d'", xid, multi))
 	for _, name := range builtInDatabases {
 		s.connect(name).sql(fmt.Sprintf("update pg_class set relfrozenxid = '%d', relminmxid = '%d' where relkind in ('r', 't')", xid, multi))
