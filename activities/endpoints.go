@@ -26,12 +26,16 @@ func (s *Steps) StopEndpoints(ctx context.Context, id catalog.ClaimID) error {
 	for _, timeline := range doomed {
 		group.Go(func() error {
 			defer progress(ctx, "reached timeline "+timeline.Ref.Timeline.String())
-			return s.unlessOffline(ctx, schemas.RoleCompute, timeline.Compute, func(ctx context.Context, node schemas.Node) error {
-				return compute.New(node, s.token).Stop(ctx, timeline.Ref)
-			})
+			return s.stopEndpoint(ctx, timeline)
 		})
 	}
 	return group.Wait()
+}
+
+func (s *Steps) stopEndpoint(ctx context.Context, timeline catalog.Timeline) error {
+	return s.unlessOffline(ctx, schemas.RoleCompute, timeline.Compute, func(ctx context.Context, node schemas.Node) error {
+		return compute.New(node, s.token).Stop(ctx, timeline.Ref)
+	})
 }
 
 // SwitchEndpoints sends the tenant's present route to its compute agents. One that is

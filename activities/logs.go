@@ -17,11 +17,11 @@ import (
 // stragglerGrace is how long a creation waits for the rest, once a majority has it.
 const stragglerGrace = 250 * time.Millisecond
 
-// Publish creates the new timeline's log on a majority of its safekeepers, makes the
-// timeline ready and releases the claim. The controller sees to the other members.
+// Publish creates the new timeline's log on a majority of its safekeepers, and
+// publishes it in the catalog. The controller sees to the other members.
 func (s *Steps) Publish(ctx context.Context, id catalog.ClaimID) error {
-	claim, err := s.claimIn(ctx, id, catalog.Working, catalog.Finished)
-	if err != nil || claim.Phase == catalog.Finished {
+	claim, err := s.claimIn(ctx, id, catalog.Working, catalog.Decided, catalog.Finished)
+	if err != nil || claim.Phase != catalog.Working {
 		return err
 	}
 	timeline, err := s.catalog.Timeline(ctx, claim.TimelineRef())

@@ -13,10 +13,24 @@ components:
           type: integer
         id:
           type: string
+        logical_size:
+          description: Bytes of tables and indexes at the head; for a tenant, main's
+          format: int64
+          type: integer
         lsn:
           description: Its head; left out of a list
           type: string
         name:
+          type: string
+        old_head:
+          description: The branch that keeps what it held before its last reset
+          type: string
+        oldest_lsn:
+          description: From here on any LSN can be branched; for a tenant, main's
+          type: string
+        oldest_time:
+          description: From here on any time can be branched; for a tenant, main's
+          format: date-time
           type: string
         parent:
           type: string
@@ -29,8 +43,16 @@ components:
         start_lsn:
           description: Where it left its parent
           type: string
+        start_time:
+          description: The time that it was made or reset at, if one was given
+          format: date-time
+          type: string
         state:
           type: string
+        stored_size:
+          description: Bytes of committed layers; for a branch, only its own
+          format: int64
+          type: integer
         tenant:
           type: string
         url:
@@ -53,7 +75,7 @@ components:
       additionalProperties: false
       properties:
         at:
-          description: An LSN; the parent's head if left out
+          description: An LSN, a time with its zone, or an age such as 10m; the parent's head if left out
           type: string
         from:
           description: The parent; main if left out
@@ -113,6 +135,56 @@ components:
         - branch
         - node
         - state
+      type: object
+    Layer:
+      additionalProperties: false
+      properties:
+        end_key:
+          type: string
+        end_lsn:
+          type: string
+        kind:
+          type: string
+        size:
+          format: int64
+          type: integer
+        start_key:
+          description: 36 hexadecimal digits
+          type: string
+        start_lsn:
+          type: string
+      required:
+        - kind
+        - start_key
+        - end_key
+        - start_lsn
+        - end_lsn
+        - size
+      type: object
+    LayerMap:
+      additionalProperties: false
+      properties:
+        cutoff_lsn:
+          description: History before it may have been collected
+          type: string
+        last_record_lsn:
+          type: string
+        layers:
+          items:
+            $ref: "#/components/schemas/Layer"
+          type: array
+        partition:
+          format: int32
+          minimum: 0
+          type: integer
+        start_lsn:
+          type: string
+      required:
+        - partition
+        - start_lsn
+        - cutoff_lsn
+        - last_record_lsn
+        - layers
       type: object
     Operation:
       additionalProperties: false
@@ -235,6 +307,19 @@ components:
       required:
         - to
       type: object
+    ResetBranchRequest:
+      additionalProperties: false
+      properties:
+        at:
+          description: An LSN, a time with its zone, or an age such as 10m; the head if left out
+          type: string
+        from:
+          description: Whose history to take; its own if at is given, and otherwise that of the branch it was made from
+          type: string
+        keep_as:
+          description: A name for the old head; NAME-old-N if left out
+          type: string
+      type: object
     Safekeeper:
       additionalProperties: false
       properties:
@@ -291,7 +376,18 @@ components:
           type: string
         id:
           type: string
+        logical_size:
+          description: Bytes of tables and indexes at the head; for a tenant, main's
+          format: int64
+          type: integer
         name:
+          type: string
+        oldest_lsn:
+          description: From here on any LSN can be branched; for a tenant, main's
+          type: string
+        oldest_time:
+          description: From here on any time can be branched; for a tenant, main's
+          format: date-time
           type: string
         partitions:
           items:
@@ -300,7 +396,18 @@ components:
         pg_version:
           format: int64
           type: integer
+        settings:
+          additionalProperties:
+            type: string
+          type: object
         state:
+          type: string
+        stored_size:
+          description: Bytes of committed layers; for a branch, only its own
+          format: int64
+          type: integer
+        warning:
+          description: What a pageserver has not answered or heard
           type: string
       required:
         - id
@@ -309,6 +416,7 @@ components:
         - pg_version
         - partitions
         - created_at
+        - settings
       type: object
     Txn:
       additionalProperties: false
@@ -625,7 +733,32 @@ paths:
               schema:
                 $ref: "#/components/schemas/Problem"
           description: Error
-      summary: Show a tenant and where its partitions are
+      summary: Show a tenant, its settings, its sizes and where its partitions are
+  /control/v1/tenant/{tenant}/compact:
+    post:
+      operationId: compact-tenant
+      parameters:
+        - description: A tenant's name or id
+          in: path
+          name: tenant
+          required: true
+          schema:
+            description: A tenant's name or id
+            type: string
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Tenant"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Flush, compact, collect garbage and commit, and answer when that is done
   /control/v1/tenant/{tenant}/export:
     get:
       operationId: export-branch
@@ -644,12 +777,12 @@ paths:
           schema:
             description: A branch's name or id; main if left out
             type: string
-        - description: An LSN; the branch's head if left out
+        - description: An LSN, a time with its zone, or an age such as 10m; the branch's head if left out
           explode: false
           in: query
           name: at
           schema:
-            description: An LSN; the branch's head if left out
+            description: An LSN, a time with its zone, or an age such as 10m; the branch's head if left out
             type: string
       responses:
         "200":
@@ -694,6 +827,40 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Move a partition to another pageserver
+  /control/v1/tenant/{tenant}/settings:
+    patch:
+      operationId: set-tenant
+      parameters:
+        - description: A tenant's name or id
+          in: path
+          name: tenant
+          required: true
+          schema:
+            description: A tenant's name or id
+            type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              additionalProperties:
+                type: string
+              description: Any of pitr, gc_horizon and checkpoint_distance, such as 7d, 64MB or default
+              type: object
+        required: true
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Tenant"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Change some of a tenant's settings
   /control/v1/tenant/{tenant}/timeline:
     get:
       operationId: list-branches
@@ -762,12 +929,12 @@ paths:
           schema:
             description: A tenant's name or id
             type: string
-        - description: A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint
+        - description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
           in: path
           name: timeline
           required: true
           schema:
-            description: A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint
+            description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
             type: string
       responses:
         "202":
@@ -793,13 +960,20 @@ paths:
           schema:
             description: A tenant's name or id
             type: string
-        - description: A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint
+        - description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
           in: path
           name: timeline
           required: true
           schema:
-            description: A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint
+            description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
             type: string
+        - description: Leave out the sizes and the oldest time
+          explode: false
+          in: query
+          name: brief
+          schema:
+            description: Leave out the sizes and the oldest time
+            type: boolean
       responses:
         "200":
           content:
@@ -813,7 +987,7 @@ paths:
               schema:
                 $ref: "#/components/schemas/Problem"
           description: Error
-      summary: Show a branch, with its head and its URL
+      summary: Show a branch, with its head, its URL and its sizes
   /control/v1/tenant/{tenant}/timeline/{timeline}/endpoint:
     delete:
       operationId: stop-endpoint
@@ -825,12 +999,12 @@ paths:
           schema:
             description: A tenant's name or id
             type: string
-        - description: A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint
+        - description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
           in: path
           name: timeline
           required: true
           schema:
-            description: A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint
+            description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
             type: string
       responses:
         "204":
@@ -852,12 +1026,12 @@ paths:
           schema:
             description: A tenant's name or id
             type: string
-        - description: A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint
+        - description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
           in: path
           name: timeline
           required: true
           schema:
-            description: A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint
+            description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
             type: string
       responses:
         "200":
@@ -883,12 +1057,12 @@ paths:
           schema:
             description: A tenant's name or id
             type: string
-        - description: A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint
+        - description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
           in: path
           name: timeline
           required: true
           schema:
-            description: A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint
+            description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
             type: string
       responses:
         "200":
@@ -904,6 +1078,83 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Start PostgreSQL on a branch, unless it runs already
+  /control/v1/tenant/{tenant}/timeline/{timeline}/layers:
+    get:
+      operationId: list-layers
+      parameters:
+        - description: A tenant's name or id
+          in: path
+          name: tenant
+          required: true
+          schema:
+            description: A tenant's name or id
+            type: string
+        - description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
+          in: path
+          name: timeline
+          required: true
+          schema:
+            description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
+            type: string
+        - explode: false
+          in: query
+          name: partition
+          schema:
+            format: int32
+            minimum: 0
+            type: integer
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/LayerMap"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: List a branch's own layer files in one partition
+  /control/v1/tenant/{tenant}/timeline/{timeline}/reset:
+    post:
+      operationId: reset-branch
+      parameters:
+        - description: A tenant's name or id
+          in: path
+          name: tenant
+          required: true
+          schema:
+            description: A tenant's name or id
+            type: string
+        - description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
+          in: path
+          name: timeline
+          required: true
+          schema:
+            description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
+            type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/ResetBranchRequest"
+        required: true
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Put a branch back, and keep its old head as another branch
   /control/v1/tenant/{tenant}/txn:
     get:
       operationId: list-txns

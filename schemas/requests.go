@@ -4,7 +4,7 @@ package schemas
 type CreateBranchRequest struct {
 	Name string `json:"name"`
 	From string `json:"from,omitempty" doc:"The parent; main if left out"`
-	At   string `json:"at,omitempty" doc:"An LSN; the parent's head if left out"`
+	At   string `json:"at,omitempty" doc:"An LSN, a time with its zone, or an age such as 10m; the parent's head if left out"`
 }
 
 // RelocateRequest is a RelocateInput, less the tenant that its route names.

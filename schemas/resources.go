@@ -14,12 +14,15 @@ const (
 
 // Tenant is one PostgreSQL cluster with all its branches.
 type Tenant struct {
-	ID         TenantID    `json:"id"`
-	Name       string      `json:"name"`
-	State      Lifecycle   `json:"state"`
-	PGVersion  PGVersion   `json:"pg_version"`
-	Partitions []Partition `json:"partitions"`
-	CreatedAt  time.Time   `json:"created_at"`
+	ID         TenantID          `json:"id"`
+	Name       string            `json:"name"`
+	State      Lifecycle         `json:"state"`
+	PGVersion  PGVersion         `json:"pg_version"`
+	Partitions []Partition       `json:"partitions"`
+	CreatedAt  time.Time         `json:"created_at"`
+	Settings   map[string]string `json:"settings"`
+	Usage
+	Warning string `json:"warning,omitempty" doc:"What a pageserver has not answered or heard"`
 }
 
 // Partition is a slice of a tenant's pages, and where it is kept.
@@ -38,12 +41,15 @@ type Branch struct {
 	State       Lifecycle  `json:"state"`
 	Parent      string     `json:"parent,omitempty"`
 	StartLSN    LSN        `json:"start_lsn" doc:"Where it left its parent"`
+	StartTime   time.Time  `json:"start_time,omitzero" doc:"The time that it was made or reset at, if one was given"`
+	OldHead     string     `json:"old_head,omitempty" doc:"The branch that keeps what it held before its last reset"`
 	LSN         LSN        `json:"lsn,omitempty" doc:"Its head; left out of a list"`
 	URL         string     `json:"url,omitempty" doc:"Of its endpoint, if one runs; left out of a list"`
 	Generation  Generation `json:"generation"`
 	Safekeepers []NodeID   `json:"safekeepers"`
 	Warning     string     `json:"warning,omitempty" doc:"Why its head is unknown, or its storage has stopped"`
 	CreatedAt   time.Time  `json:"created_at"`
+	Usage
 }
 
 // DataDirMode is how an endpoint's data directory is served.

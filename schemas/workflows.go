@@ -36,7 +36,7 @@ type CreateBranchInput struct {
 	Tenant string `json:"tenant"`
 	Name   string `json:"name"`
 	From   string `json:"from,omitempty" doc:"The parent; main if left out"`
-	At     string `json:"at,omitempty" doc:"An LSN; the parent's head if left out"`
+	At     string `json:"at,omitempty" doc:"An LSN, a time with its zone, or an age such as 10m; the parent's head if left out"`
 }
 
 // DeleteBranchInput is the input of DeleteBranch.

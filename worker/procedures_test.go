@@ -59,21 +59,24 @@ func failedCreationLeavesNoTenant(r *rig) {
 }
 
 func branchPointIsChecked(r *rig) {
-	at := func(lsn string) error {
-		return r.run(schemas.WorkflowCreateBranch, fmt.Sprintf(`{"tenant": "shop", "name": "dev", "at": %q}`, lsn))
-	}
-	r.fails(at("0/3000029"), "past its head, 0/3000000")
-	r.expectRequests("pcs", "c1 POST head")
-	r.fails(at("0/0"), "its history starts at 0/1500000")
-	r.expectRows(branches, "main:ready")
+	const input = `{"tenant": "shop", "name": "old", "from": "dev", "at": "2020-03-04 11:20:07+01"}`
+	r.ok(r.run(schemas.WorkflowCreateBranch, newDev))
+	r.refuse(schemas.CodeInvalid, "p1 POST locate")
+	r.fails(r.run(schemas.WorkflowCreateBranch, input), "cannot branch dev at 2020-03-04T10:20:07Z: refused")
+	r.expectRequests("pcs", "c1 POST head", "p1 POST locate 2020-03-04T10:20:07Z to 0/3000000")
+	r.expectRows(branches, "dev:ready main:ready")
 
-	r.ok(at("0/3000028")) // Past a segment's header, as pg_current_wal_insert_lsn() gives it.
-	r.expectRequests("p", "p1 PUT branch 0/3000000@1")
+	// The point is on an ancestor, so the branch that was named is not needed.
+	r.on(nil)
+	r.located.LSN = 0x200_0000
+	r.ok(r.db.QueryRow(r.t.Context(), `SELECT id FROM timelines WHERE name = 'main'`).Scan(&r.located.Timeline))
+	r.ok(r.run(schemas.WorkflowCreateBranch, input))
+	r.expectRequests("p", "p1 POST locate 2020-03-04T10:20:07Z to 0/3000000", "p1 PUT branch 0/2000000@1")
 
 	r.ok(r.run(schemas.WorkflowDeleteBranch, `{"tenant": "shop", "branch": "dev"}`))
 	r.expectRequests("pc", "c1 DELETE timeline", "p1 DELETE timeline")
 	r.expectRequests("s", "s1 DELETE timeline", "s2 DELETE timeline", "s3 DELETE timeline")
-	r.expectRows(branches, "main:ready")
+	r.expectRows(branches, "main:ready old:ready")
 }
 
 func retriedBranchKeepsItsPoint(r *rig) {

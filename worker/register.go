@@ -16,6 +16,7 @@ func registerWorkflows(registry sdk.WorkflowRegistry) {
 	registry.RegisterWorkflowWithOptions(workflows.CreateTenant, named(schemas.WorkflowCreateTenant))
 	registry.RegisterWorkflowWithOptions(workflows.DeleteTenant, named(schemas.WorkflowDeleteTenant))
 	registry.RegisterWorkflowWithOptions(workflows.CreateBranch, named(schemas.WorkflowCreateBranch))
+	registry.RegisterWorkflowWithOptions(workflows.ResetBranch, named(schemas.WorkflowResetBranch))
 	registry.RegisterWorkflowWithOptions(workflows.DeleteBranch, named(schemas.WorkflowDeleteBranch))
 	registry.RegisterWorkflowWithOptions(workflows.Relocate, named(schemas.WorkflowRelocate))
 	registry.RegisterWorkflowWithOptions(workflows.Settle, named(schemas.WorkflowSettle))

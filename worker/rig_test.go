@@ -42,6 +42,7 @@ type rig struct {
 	requests  []string
 	hook      func(request string) error // Its error is the answer.
 	head      schemas.LSN
+	located   pageserver.Position    // The answer to every search for a point.
 	ingested  map[string]schemas.LSN // A pageserver's position, which each status moves towards head.
 	locations map[string]schemas.Location
 }
@@ -141,6 +142,10 @@ func (r *rig) answer(node string, request *http.Request, body []byte) (what stri
 		decode(&location)
 		r.locations[node] = location
 		return fmt.Sprintf("location %s@%d", location.Mode, location.Ballot), nil
+	case "locate":
+		var request pageserver.LocateRequest
+		decode(&request)
+		return fmt.Sprintf("locate %s to %s", request.At, request.Head), r.located
 	case "branch":
 		var options pageserver.BranchOptions
 		decode(&options)

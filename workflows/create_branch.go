@@ -21,7 +21,7 @@ func CreateBranch(ctx workflow.Context, input json.RawMessage) (err error) {
 	if err != nil {
 		return err
 	}
-	at, err := parseBranchPoint(in.At)
+	at, err := parseBranchPoint(ctx, in.At)
 	if err != nil {
 		return err
 	}
@@ -47,12 +47,14 @@ var createBranchForm = form[schemas.CreateBranchInput]{
 	},
 }
 
-// parseBranchPoint returns nil for the parent's head.
-func parseBranchPoint(text string) (*schemas.LSN, error) {
+// parseBranchPoint returns nil for the parent's head. An age counts from the start of the run.
+//
+//workflowcheck:ignore It is given the workflow's clock, and no local zone.
+func parseBranchPoint(ctx workflow.Context, text string) (*schemas.Point, error) {
 	if text == "" {
 		return nil, nil
 	}
-	at, err := schemas.ParseLSN(text)
+	at, err := schemas.ParsePoint(text, workflow.GetInfo(ctx).WorkflowStartTime, nil)
 	if err != nil {
 		return nil, fail(schemas.CodeInvalid, "%s", err)
 	}

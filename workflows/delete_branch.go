@@ -14,7 +14,7 @@ var (
 	removeBranch = []step{stop, dropBranch, deleteLogs, release}
 )
 
-// DeleteBranch removes a branch that has no children, and is not the tenant's first.
+// DeleteBranch removes a branch that has no children, and is not main.
 // Its input is a schemas.DeleteBranchInput.
 func DeleteBranch(ctx workflow.Context, input json.RawMessage) (err error) {
 	in, err := deleteBranchForm.read(input)

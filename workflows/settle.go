@@ -22,6 +22,7 @@ var endings = map[schemas.WorkflowName]ending{
 	schemas.WorkflowCreateTenant: {undo: []step{detach, deleteLogs}},
 	schemas.WorkflowDeleteTenant: {rest: removeTenant},
 	schemas.WorkflowCreateBranch: {undo: []step{dropBranch, deleteLogs}},
+	schemas.WorkflowResetBranch:  {undo: []step{dropBranch, deleteLogs}, rest: completeReset},
 	schemas.WorkflowDeleteBranch: {rest: removeBranch},
 	schemas.WorkflowRelocate:     {undo: []step{restoreTarget, switchBack, restoreSource}, rest: completeMove},
 }

@@ -45,6 +45,10 @@ var (
 		"ClaimNewBranch Fork Publish", "",
 		map[string]string{"ClaimNewBranch": "DropBranch", "Publish": "DeleteLogs DropBranch"},
 	}, {
+		schemas.WorkflowResetBranch, ResetBranch, `{"tenant": "shop", "branch": "main", "at": "10m"}`,
+		"ClaimReset Fork Publish", "StopOldEndpoint Release RestartEndpoint",
+		map[string]string{"ClaimReset": "DropBranch", "Publish": "DeleteLogs DropBranch"},
+	}, {
 		schemas.WorkflowDeleteTenant, DeleteTenant, `{"tenant": "shop"}`,
 		"ClaimTenant Decide", "StopEndpoints DetachTenant DeleteLogs Release", nil,
 	}, {
@@ -242,6 +246,9 @@ func TestMistypedInputFailsBeforeAnyStep(t *testing.T) {
 		{CreateTenant, `{"name": "a", "pg_version": 99999999999}`, "not a major version"},
 		{CreateBranch, `{"tenant": "shop", "name": "a..b"}`, "cannot name a branch"},
 		{CreateBranch, `{"tenant": "shop", "name": "a", "at": "12"}`, "not an LSN"},
+		{CreateBranch, `{"tenant": "shop", "name": "a", "at": "2026-03-04 11:20"}`, "has no zone"},
+		{ResetBranch, `{"tenant": "shop", "branch": "a", "at": "2999-01-01T00:00:00Z"}`, "in the future"},
+		{ResetBranch, `{"tenant": "shop", "branch": "a", "keep_as": "a..b"}`, "cannot name a branch"},
 		{DeleteBranch, `{"tenant": "shop"}`, `"branch" is missing`},
 		{DeleteTenant, `{"name": "shop"}`, `no field "name"`},
 		{Settle, `{}`, `"run" is missing`},

@@ -25,6 +25,7 @@ CREATE TABLE tenants (
     password    text        NOT NULL,
     partitions  integer     NOT NULL CHECK (partitions > 0),
     secondaries integer     NOT NULL CHECK (secondaries >= 0), -- Wanted, for each partition.
+    settings    jsonb,      -- Null for the defaults.
     created_at  timestamptz NOT NULL DEFAULT now(),
     deleted_at  timestamptz,
     CHECK ((state = 'deleted') = (deleted_at IS NOT NULL))
@@ -82,7 +83,10 @@ CREATE TABLE timelines (
     id           uuid        NOT NULL,
     name         text        NOT NULL,
     state        text        NOT NULL CHECK (state IN ('creating', 'ready', 'deleting')),
-    parent_id    uuid,
+    parent_id    uuid,       -- Holds its history before start_lsn.
+    source       text        NOT NULL DEFAULT '', -- The name of the branch that it was made from. A reset keeps it.
+    replaces     uuid,       -- The timeline whose name it took in a reset. That may have been deleted since.
+    branch_time  timestamptz, -- The time that branch_at stands for, if one was given.
     branch_at    bigint,     -- Fixed before a pageserver is asked, so that every retry asks the same.
     start_lsn    bigint      NOT NULL DEFAULT 0, -- The origin: zeros until a pageserver has committed it.
     system_id    bigint      NOT NULL DEFAULT 0, -- The bits of an unsigned number.
@@ -133,6 +137,7 @@ CREATE TABLE claims (
                                      CHECK (phase IN ('working', 'decided', 'finished', 'undoing', 'undone')),
     tenant_id            uuid        NOT NULL REFERENCES tenants,
     timeline_id          uuid,
+    replaces             uuid,       -- For a reset: the timeline whose name timeline_id takes.
     partition            integer,    -- This and the next three are for a move.
     source               integer,
     target               integer,

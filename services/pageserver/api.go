@@ -26,6 +26,9 @@ func (s *server) api() *rest.Server {
 	rest.Handle(api, "POST "+partitionRoute+"/commit", s.commit)
 	rest.Handle(api, "PUT "+timelineRoute+"/import", s.importTimeline)
 	rest.Handle(api, "PUT "+timelineRoute+"/branch", s.branch)
+	rest.Handle(api, "POST "+timelineRoute+"/locate", s.locate)
+	rest.Handle(api, "POST "+timelineRoute+"/usage", s.usage)
+	rest.Handle(api, "GET "+timelineRoute+"/layers", s.layers)
 	rest.Handle(api, "DELETE "+timelineRoute, s.deleteTimeline)
 	api.Mux.HandleFunc("GET "+timelineRoute+"/snapshot", s.snapshot)
 	return api

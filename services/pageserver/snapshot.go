@@ -60,7 +60,7 @@ func (s *server) writeSnapshot(out io.Writer, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if end != lsn && !r.URL.Query().Has("round") {
+	if end != lsn {
 		return schemas.Errorf(schemas.CodeInvalid, "no record of timeline %s ends at %s: the last before it ends at %s", t.ID, lsn, end)
 	}
 	return pgdata.WriteSnapshot(r.Context(), out, t, end, start)

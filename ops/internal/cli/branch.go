@@ -12,7 +12,10 @@ import (
 func (a *app) branch() *cobra.Command {
 	return group("branch", "Manage branches",
 		a.branchCreate(),
-		a.onBranch("show TENANT/NAME", "Show a branch and its head", a.showBranch),
+		a.onBranch("show TENANT/NAME", "Show a branch, its head and its sizes", func(ctx context.Context, api *controller.Client, tenant, name string) error {
+			return a.showBranch(api.Branch(ctx, tenant, name))
+		}),
+		a.branchReset(),
 		a.remote("list TENANT", "Draw a tenant's branches as a tree", a.listBranches),
 		askFirst(a.operation("delete TENANT/NAME", "Delete a branch",
 			func(ctx context.Context, api *controller.Client, args []string) (started schemas.Started, _ func() error, err error) {
@@ -36,21 +39,26 @@ func (a *app) onBranch(use, short string, run func(ctx context.Context, api *con
 }
 
 func (a *app) branchCreate() *cobra.Command {
-	var in schemas.CreateBranchInput
-	cmd := a.operation("create TENANT/NAME", "Create a branch, with no data copied",
+	var (
+		cmd *cobra.Command
+		in  schemas.CreateBranchInput
+	)
+	cmd = a.operation("create TENANT/NAME", "Create a branch, with no data copied",
 		func(ctx context.Context, api *controller.Client, args []string) (started schemas.Started, _ func() error, err error) {
-			if in.Tenant, in.Name, err = branchArg(args[0]); err == nil {
+			if in.Tenant, in.Name, err = branchArg(args[0]); err != nil {
+				return started, nil, err
+			}
+			if in.At, err = resolvePoint(cmd, in.At); err == nil {
 				started, err = api.CreateBranch(ctx, in)
 			}
-			return started, func() error { return a.showBranch(ctx, api, in.Tenant, in.Name) }, err
+			return started, func() error { return a.showBranch(api.BranchBriefly(ctx, in.Tenant, in.Name)) }, err
 		})
 	cmd.Flags().StringVar(&in.From, "from", schemas.MainBranch, "the parent")
-	cmd.Flags().StringVar(&in.At, "at", "", "an LSN of the parent (default: its head)")
+	cmd.Flags().StringVar(&in.At, "at", "", pointHelp+" (default: the parent's head)")
 	return cmd
 }
 
-func (a *app) showBranch(ctx context.Context, api *controller.Client, tenant, name string) error {
-	branch, err := api.Branch(ctx, tenant, name)
+func (a *app) showBranch(branch schemas.Branch, err error) error {
 	if err != nil {
 		return err
 	}
@@ -61,9 +69,14 @@ func (a *app) showBranch(ctx context.Context, api *controller.Client, tenant, na
 		if branch.Parent != "" {
 			t.row("Parent", branch.Parent+" at "+branch.StartLSN.String())
 		}
+		if !branch.StartTime.IsZero() {
+			t.row("As of", instant(branch.StartTime))
+		}
+		t.optional("Old head", branch.OldHead)
 		if branch.LSN != 0 {
 			t.row("Head", branch.LSN)
 		}
+		drawUsage(t, branch.Usage)
 		t.row("Safekeepers", joined(branch.Safekeepers))
 		t.row("Generation", branch.Generation)
 		t.optional("URL", branch.URL)

@@ -2,6 +2,8 @@ package cli
 
 import (
 	"context"
+	"maps"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -12,9 +14,10 @@ import (
 func (a *app) tenant() *cobra.Command {
 	return group("tenant", "Manage tenants: PostgreSQL clusters with all their branches",
 		a.tenantCreate(),
-		a.remote("show NAME", "Show a tenant and where its partitions are", func(ctx context.Context, api *controller.Client, args []string) error {
-			return a.showTenant(ctx, api, args[0])
+		a.remote("show NAME", "Show a tenant, its settings, its sizes and where its partitions are", func(ctx context.Context, api *controller.Client, args []string) error {
+			return a.showTenant(api.Tenant(ctx, args[0]))
 		}),
+		a.tenantSet(), a.tenantCompact(),
 		listing(a, "list", "List the tenants", whole((*controller.Client).Tenants), "NAME ID STATE POSTGRESQL PARTITIONS",
 			func(t schemas.Tenant) []any { return []any{t.Name, t.ID, t.State, t.PGVersion, len(t.Partitions)} }),
 		askFirst(a.operation("delete NAME", "Delete a tenant with all its branches",
@@ -36,7 +39,7 @@ func (a *app) tenantCreate() *cobra.Command {
 			}
 			in.Name, in.Secondaries = args[0], given(cmd, "secondaries")
 			started, err := api.CreateTenant(ctx, in)
-			return started, func() error { return a.showTenant(ctx, api, in.Name) }, err
+			return started, func() error { return a.showTenant(api.Tenant(ctx, in.Name)) }, err
 		})
 	cmd.Flags().Uint32Var((*uint32)(&in.Partitions), "partitions", 1, "how many partitions")
 	cmd.Flags().Int("secondaries", 1, "how many secondaries for each partition")
@@ -44,8 +47,7 @@ func (a *app) tenantCreate() *cobra.Command {
 	return cmd
 }
 
-func (a *app) showTenant(ctx context.Context, api *controller.Client, name string) error {
-	tenant, err := api.Tenant(ctx, name)
+func (a *app) showTenant(tenant schemas.Tenant, err error) error {
 	if err != nil {
 		return err
 	}
@@ -54,6 +56,11 @@ func (a *app) showTenant(ctx context.Context, api *controller.Client, name strin
 		t.row("ID", tenant.ID)
 		t.row("State", tenant.State)
 		t.row("PostgreSQL", tenant.PGVersion)
+		drawUsage(t, tenant.Usage)
+		for _, name := range slices.Sorted(maps.Keys(tenant.Settings)) {
+			t.row(name, tenant.Settings[name])
+		}
+		t.optional("Warning", tenant.Warning)
 		t.row()
 		t.row("PARTITION", "BALLOT", "PAGESERVER", "SECONDARIES")
 		for _, p := range tenant.Partitions {

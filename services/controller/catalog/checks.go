@@ -47,34 +47,15 @@ func (c *Catalog) CheckNewBranch(ctx context.Context, tenantName, name, from str
 		if err != nil {
 			return err
 		}
-		var taken bool
-		err = tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM timelines WHERE tenant_id = $1 AND name = $2)`, tenant.ID, name).Scan(&taken)
-		if err != nil || !taken {
-			return err
-		}
-		return schemas.Errorf(schemas.CodeConflict,
-			"branch %s/%s already exists: choose another name, or see `varve branch list %s`", tenant.Name, name, tenant.Name)
+		return refuseTakenName(ctx, tx, tenant, name)
 	})
 }
 
 // CheckBranchDeletion is the check for ClaimBranch.
 func (c *Catalog) CheckBranchDeletion(ctx context.Context, tenantName, name string) error {
 	return c.transact(ctx, func(tx pgx.Tx) error {
-		tenant, timeline, err := lockReadyTimeline(ctx, tx, tenantName, name)
-		if err != nil {
-			return err
-		}
-		if timeline.Parent == nil {
-			return schemas.Errorf(schemas.CodeConflict,
-				"cannot delete %s/%s, the tenant's first branch: `varve tenant delete %s` removes the whole tenant", tenant.Name, timeline.Name, tenant.Name)
-		}
-		children, err := collect(ctx, tx, pgx.RowTo[string],
-			`SELECT name FROM timelines WHERE tenant_id = $1 AND parent_id = $2 ORDER BY name LIMIT $3`, tenant.ID, timeline.Ref.Timeline, maxNamed+1)
-		if err != nil || len(children) == 0 {
-			return err
-		}
-		return schemas.Errorf(schemas.CodeConflict,
-			"cannot delete %s/%s, because it has children (%s): delete them first", tenant.Name, timeline.Name, enumerate(children))
+		_, err := lockDeletable(ctx, tx, tenantName, name)
+		return err
 	})
 }
 

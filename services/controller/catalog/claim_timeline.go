@@ -2,7 +2,9 @@ package catalog
 
 import (
 	"context"
+	"fmt"
 	"slices"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -17,14 +19,8 @@ func (c *Catalog) ClaimNewBranch(ctx context.Context, holder Holder, tenantName,
 		if err != nil {
 			return Claim{}, err
 		}
-		var taken bool
-		err = tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM timelines WHERE tenant_id = $1 AND name = $2)`, tenant.ID, name).Scan(&taken)
-		if err != nil {
+		if err := refuseTakenName(ctx, tx, tenant, name); err != nil {
 			return Claim{}, err
-		}
-		if taken {
-			return Claim{}, schemas.Errorf(schemas.CodeConflict,
-				"branch %s/%s already exists: choose another name, or see `varve branch list %s`", tenant.Name, name, tenant.Name)
 		}
 		claim := Claim{Tenant: tenant.ID, Timeline: schemas.NewTimelineID()}
 		return claim, insertTimeline(ctx, tx, claim.TimelineRef(), name, &parent.Ref.Timeline)
@@ -34,28 +30,53 @@ func (c *Catalog) ClaimNewBranch(ctx context.Context, holder Holder, tenantName,
 // ClaimBranch marks a branch as being deleted. From here on it gets no children.
 func (c *Catalog) ClaimBranch(ctx context.Context, holder Holder, tenantName, name string) (Claim, error) {
 	return c.acquire(ctx, holder, func(tx pgx.Tx) (Claim, error) {
-		tenant, timeline, err := lockReadyTimeline(ctx, tx, tenantName, name)
+		timeline, err := lockDeletable(ctx, tx, tenantName, name)
 		if err != nil {
 			return Claim{}, err
 		}
-		if timeline.Parent == nil {
-			return Claim{}, schemas.Errorf(schemas.CodeConflict,
-				"cannot delete %s/%s, the tenant's first branch: `varve tenant delete %s` removes the whole tenant", tenant.Name, timeline.Name, tenant.Name)
-		}
-		children, err := collect(ctx, tx, pgx.RowTo[string],
-			`SELECT name FROM timelines WHERE tenant_id = $1 AND parent_id = $2 ORDER BY name LIMIT $3`, tenant.ID, timeline.Ref.Timeline, maxNamed+1)
-		if err != nil {
-			return Claim{}, err
-		}
-		if len(children) > 0 {
-			return Claim{}, schemas.Errorf(schemas.CodeConflict,
-				"cannot delete %s/%s, because it has children (%s): delete them first", tenant.Name, timeline.Name, enumerate(children))
-		}
-		return Claim{Tenant: tenant.ID, Timeline: timeline.Ref.Timeline}, setTimelineState(ctx, tx, timeline.Ref, schemas.Deleting)
+		return Claim{Tenant: timeline.Ref.Tenant, Timeline: timeline.Ref.Timeline}, setTimelineState(ctx, tx, timeline.Ref, schemas.Deleting)
 	})
 }
 
-// lockReadyTimeline refuses a timeline that is being created or deleted.
+func refuseTakenName(ctx context.Context, tx pgx.Tx, tenant Tenant, name string) error {
+	var taken bool
+	err := tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM timelines WHERE tenant_id = $1 AND name = $2)`, tenant.ID, name).Scan(&taken)
+	if err != nil || !taken {
+		return err
+	}
+	return schemas.Errorf(schemas.CodeConflict,
+		"branch %s/%s already exists: choose another name, or see `varve branch list %s`", tenant.Name, name, tenant.Name)
+}
+
+// lockDeletable refuses main, and any timeline that another reads its history from.
+func lockDeletable(ctx context.Context, tx pgx.Tx, tenantName, name string) (Timeline, error) {
+	tenant, timeline, err := lockReadyTimeline(ctx, tx, tenantName, name)
+	if err != nil {
+		return timeline, err
+	}
+	subject := tenant.Name + "/" + timeline.Name
+	if timeline.Name == schemas.MainBranch {
+		return timeline, schemas.Errorf(schemas.CodeConflict,
+			"cannot delete %s, the tenant's first branch: `varve tenant delete %s` removes the whole tenant", subject, tenant.Name)
+	}
+	children, err := collect(ctx, tx, scanTimeline,
+		selectTimelines+`WHERE l.tenant_id = $1 AND l.parent_id = $2 ORDER BY l.replaces IS NULL, l.name LIMIT $3`, tenant.ID, timeline.Ref.Timeline, maxNamed+1)
+	if err != nil || len(children) == 0 {
+		return timeline, err
+	}
+	names := make([]string, len(children))
+	for i, child := range children {
+		names[i] = child.Name
+	}
+	next := "delete them first"
+	if heir := children[0]; heir.Replaces != (schemas.TimelineID{}) {
+		next = fmt.Sprintf("%s was reset to it at %s, and reads all that is older from it, so it stays for as long as %[1]s does; "+
+			"garbage collection frees its history as that ages", heir.Name, heir.Origin.Start)
+	}
+	return timeline, schemas.Errorf(schemas.CodeConflict, "cannot delete %s, because it has children (%s): %s", subject, enumerate(names), next)
+}
+
+// lockReadyTimeline refuses a timeline that is being created, reset or deleted.
 func lockReadyTimeline(ctx context.Context, tx pgx.Tx, tenantName, name string) (Tenant, Timeline, error) {
 	tenant, err := lockReadyTenant(ctx, tx, tenantName)
 	if err != nil {
@@ -66,7 +87,7 @@ func lockReadyTimeline(ctx context.Context, tx pgx.Tx, tenantName, name string) 
 		return tenant, timeline, err
 	}
 	subject := "branch " + tenant.Name + "/" + timeline.Name
-	return tenant, timeline, refuseRivals(ctx, tx, tenant.ID, subject, `timeline_id = $2`, timeline.Ref.Timeline)
+	return tenant, timeline, refuseRivals(ctx, tx, tenant.ID, subject, `$2 IN (timeline_id, replaces)`, timeline.Ref.Timeline)
 }
 
 func insertTimeline(ctx context.Context, tx pgx.Tx, ref schemas.TimelineRef, name string, parent *schemas.TimelineID) error {
@@ -79,8 +100,9 @@ func insertTimeline(ctx context.Context, tx pgx.Tx, ref schemas.TimelineRef, nam
 		return err
 	}
 	_, err = tx.Exec(ctx, `
-		INSERT INTO timelines (tenant_id, id, name, state, parent_id, sk_set, compute_node)
-		VALUES ($1, $2, $3, 'creating', $4, $5, $6)`, ref.Tenant, ref.Timeline, name, parent, safekeepers, compute)
+		INSERT INTO timelines (tenant_id, id, name, state, parent_id, sk_set, compute_node, source)
+		VALUES ($1, $2, $3, 'creating', $4, $5, $6, coalesce((SELECT name FROM timelines WHERE tenant_id = $1 AND id = $4), ''))`,
+		ref.Tenant, ref.Timeline, name, parent, safekeepers, compute)
 	return err
 }
 
@@ -89,13 +111,28 @@ func setTimelineState(ctx context.Context, tx pgx.Tx, ref schemas.TimelineRef, s
 	return err
 }
 
-// FixBranchPoint returns the LSN at which the claimed branch is made: at, unless an
-// earlier attempt has fixed another.
-func (c *Catalog) FixBranchPoint(ctx context.Context, id ClaimID, at schemas.LSN) (fixed schemas.LSN, err error) {
+// BranchPoint is where a new timeline leaves the history that it shares.
+type BranchPoint struct {
+	Parent schemas.TimelineID // The branch that was named, or the ancestor of it that holds LSN.
+	LSN    schemas.LSN
+	Time   time.Time // What LSN stands for, if a time was given.
+}
+
+// FixBranchPoint returns where the claimed branch is made: at, unless an earlier attempt
+// has fixed another point. An ancestor cannot have been deleted, for it has descendants.
+func (c *Catalog) FixBranchPoint(ctx context.Context, id ClaimID, at BranchPoint) (fixed BranchPoint, err error) {
 	err = c.fenced(ctx, id, []Phase{Working}, func(tx pgx.Tx, claim Claim) error {
-		return tx.QueryRow(ctx, `
-			UPDATE timelines SET branch_at = coalesce(branch_at, $3) WHERE tenant_id = $1 AND id = $2 RETURNING branch_at`,
-			claim.Tenant, claim.Timeline, at).Scan(&fixed)
+		_, err := tx.Exec(ctx, `
+			UPDATE timelines SET parent_id = $3, branch_at = $4, branch_time = $5 WHERE tenant_id = $1 AND id = $2 AND branch_at IS NULL`,
+			claim.Tenant, claim.Timeline, at.Parent, at.LSN, orNull(at.Time))
+		if err != nil {
+			return err
+		}
+		var when *time.Time
+		err = tx.QueryRow(ctx, `SELECT parent_id, branch_at, branch_time FROM timelines WHERE tenant_id = $1 AND id = $2`,
+			claim.Tenant, claim.Timeline).Scan(&fixed.Parent, &fixed.LSN, &when)
+		fixed.Time = orZero(when)
+		return err
 	})
 	return fixed, err
 }
@@ -116,10 +153,10 @@ func (c *Catalog) RecordOrigin(ctx context.Context, id ClaimID, origin schemas.L
 
 // Publish is the point of no return of a creation, and its end: it makes the timeline
 // and its tenant ready, and releases the claim. The creation stays pending on each
-// member that is not among created.
+// member that is not among created. For a reset it is the point of no return only.
 func (c *Catalog) Publish(ctx context.Context, id ClaimID, created []schemas.NodeID) error {
-	return c.fenced(ctx, id, []Phase{Working, Finished}, func(tx pgx.Tx, claim Claim) error {
-		if claim.Phase == Finished {
+	return c.fenced(ctx, id, []Phase{Working, Decided, Finished}, func(tx pgx.Tx, claim Claim) error {
+		if claim.Phase != Working {
 			return nil
 		}
 		_, err := tx.Exec(ctx, `
@@ -128,6 +165,9 @@ func (c *Catalog) Publish(ctx context.Context, id ClaimID, created []schemas.Nod
 			WHERE tenant_id = $1 AND id = $2 AND NOT coalesce(node = ANY($3), false)`, claim.Tenant, claim.Timeline, created)
 		if err != nil {
 			return err
+		}
+		if claim.Workflow == schemas.WorkflowResetBranch {
+			return exchange(ctx, tx, claim)
 		}
 		if err := setTimelineState(ctx, tx, claim.TimelineRef(), schemas.Ready); err != nil {
 			return err

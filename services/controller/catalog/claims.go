@@ -41,6 +41,7 @@ type Claim struct {
 	Phase    Phase
 	Tenant   schemas.TenantID
 	Timeline schemas.TimelineID // The one being created or deleted, if any.
+	Replaces schemas.TimelineID // The one whose name it takes, in a reset.
 	Move     Move
 }
 
@@ -61,6 +62,11 @@ func (c Claim) PartitionRef() schemas.PartitionRef {
 	return schemas.PartitionRef{Tenant: c.Tenant, Index: c.Move.Index}
 }
 
+// Moves reports whether the claim is on the partition.
+func (c Claim) Moves(ref schemas.PartitionRef) bool {
+	return c.Move != Move{} && c.PartitionRef() == ref
+}
+
 // Expect refuses a claim that is in none of the phases.
 func (c Claim) Expect(phases ...Phase) error {
 	if slices.Contains(phases, c.Phase) {
@@ -70,17 +76,15 @@ func (c Claim) Expect(phases ...Phase) error {
 }
 
 const selectClaims = `
-	SELECT run_id, workflow_id, workflow, phase, tenant_id, timeline_id,
+	SELECT run_id, workflow_id, workflow, phase, tenant_id, timeline_id, replaces,
 	       coalesce(partition, 0), coalesce(source, 0), coalesce(target, 0), target_was_secondary
 	FROM claims `
 
 func scanClaim(row pgx.CollectableRow) (c Claim, err error) {
-	var timeline *schemas.TimelineID
-	err = row.Scan(&c.ID, &c.Operation, &c.Workflow, &c.Phase, &c.Tenant, &timeline,
+	var timeline, replaces *schemas.TimelineID
+	err = row.Scan(&c.ID, &c.Operation, &c.Workflow, &c.Phase, &c.Tenant, &timeline, &replaces,
 		&c.Move.Index, &c.Move.Source, &c.Move.Target, &c.Move.TargetWasSecondary)
-	if timeline != nil {
-		c.Timeline = *timeline
-	}
+	c.Timeline, c.Replaces = orZero(timeline), orZero(replaces)
 	return c, err
 }
 
@@ -130,10 +134,7 @@ func (c *Catalog) acquire(ctx context.Context, holder Holder, reserve func(pgx.T
 }
 
 func insertClaim(ctx context.Context, tx pgx.Tx, c Claim) error {
-	var timeline, partition any
-	if c.Timeline != (schemas.TimelineID{}) {
-		timeline = c.Timeline
-	}
+	var partition any
 	if c.Move != (Move{}) {
 		partition = c.Move.Index
 	}
@@ -141,9 +142,10 @@ func insertClaim(ctx context.Context, tx pgx.Tx, c Claim) error {
 		WITH forgotten AS (
 			DELETE FROM claims WHERE run_id IN
 				(SELECT run_id FROM claims WHERE released_at < now() - $10::interval LIMIT 16 FOR UPDATE SKIP LOCKED))
-		INSERT INTO claims (run_id, workflow_id, workflow, tenant_id, timeline_id, partition, source, target, target_was_secondary)
-		VALUES ($1, $2, $3, $4, $5, $6, nullif($7, 0), nullif($8, 0), $9)`,
-		c.ID, c.Operation, c.Workflow, c.Tenant, timeline, partition, c.Move.Source, c.Move.Target, c.Move.TargetWasSecondary, claimMemory)
+		INSERT INTO claims (run_id, workflow_id, workflow, tenant_id, timeline_id, partition, source, target, target_was_secondary, replaces)
+		VALUES ($1, $2, $3, $4, $5, $6, nullif($7, 0), nullif($8, 0), $9, $11)`,
+		c.ID, c.Operation, c.Workflow, c.Tenant, orNull(c.Timeline), partition, c.Move.Source, c.Move.Target, c.Move.TargetWasSecondary,
+		claimMemory, orNull(c.Replaces))
 	return err
 }
 
@@ -235,7 +237,7 @@ func (c *Catalog) Release(ctx context.Context, id ClaimID) error {
 			_, err = tx.Exec(ctx, `DELETE FROM timelines WHERE tenant_id = $1 AND id = $2`, claim.Tenant, claim.Timeline)
 		case claim.Workflow == schemas.WorkflowDeleteTenant:
 			err = setTenantState(ctx, tx, claim.Tenant, schemas.Ready)
-		case claim.Workflow == schemas.WorkflowDeleteBranch:
+		case claim.Workflow == schemas.WorkflowDeleteBranch, claim.Workflow == schemas.WorkflowResetBranch:
 			err = setTimelineState(ctx, tx, claim.TimelineRef(), schemas.Ready)
 		}
 		if err != nil {
@@ -255,11 +257,13 @@ func (c Claim) removesTenant() bool {
 
 func (c Claim) removesTimeline() bool {
 	return c.Workflow == schemas.WorkflowCreateBranch && c.Phase == Undoing ||
+		c.Workflow == schemas.WorkflowResetBranch && c.Phase == Undoing ||
 		c.Workflow == schemas.WorkflowDeleteBranch && c.Phase == Decided
 }
 
 // Doomed returns the timelines that a claim removes: those of a deletion that has been
-// decided, or of a creation that is being undone. For any other claim it fails.
+// decided, or the new one of a creation or a reset that is being undone. For any other
+// claim it fails.
 func (c *Catalog) Doomed(ctx context.Context, claim Claim) ([]Timeline, error) {
 	switch {
 	case claim.removesTenant():

@@ -237,9 +237,9 @@ func lateBranchStepsChangeNothing(r *claimRig) {
 	ctx := r.Context()
 	claim := r.claimed(r.newBranch("dev", "main"))
 	for _, at := range []schemas.LSN{0x2000, 0x3000} {
-		fixed, err := r.c.FixBranchPoint(ctx, claim.ID, at)
+		fixed, err := r.c.FixBranchPoint(ctx, claim.ID, BranchPoint{Parent: r.shop.Timeline, LSN: at})
 		r.ok(err)
-		r.same(fixed, schemas.LSN(0x2000))
+		r.same(fixed.LSN, schemas.LSN(0x2000))
 	}
 	r.ok(r.c.RecordOrigin(ctx, claim.ID, rigOrigin))
 	r.ok(r.c.RecordOrigin(ctx, claim.ID, rigOrigin))
@@ -247,7 +247,7 @@ func lateBranchStepsChangeNothing(r *claimRig) {
 
 	r.claimed(r.c.Abort(ctx, claim.ID))
 	r.refused(r.c.Publish(ctx, claim.ID, nil), schemas.CodeStale, "undoing")
-	r.refused(errorOf(r.c.FixBranchPoint(ctx, claim.ID, 1)), schemas.CodeStale, "undoing")
+	r.refused(errorOf(r.c.FixBranchPoint(ctx, claim.ID, BranchPoint{LSN: 1})), schemas.CodeStale, "undoing")
 	r.ok(r.c.Release(ctx, claim.ID))
 
 	// The old run's undo must not touch the new branch of the same name.

@@ -11,11 +11,13 @@ import (
 // DescribeTenants returns the tenants as users see them, by name: all, or only one.
 func (c *Catalog) DescribeTenants(ctx context.Context, only *schemas.TenantID) ([]schemas.Tenant, error) {
 	scan := func(row pgx.CollectableRow) (t schemas.Tenant, err error) {
-		err = row.Scan(&t.ID, &t.Name, &t.State, &t.PGVersion, &t.CreatedAt, &t.Partitions)
+		var settings *schemas.TenantSettings
+		err = row.Scan(&t.ID, &t.Name, &t.State, &t.PGVersion, &t.CreatedAt, &settings, &t.Partitions)
+		t.Settings = orDefault(settings).Text()
 		return t, err
 	}
 	return collect(ctx, c.pool, scan, `
-		SELECT id, name, state, pg_version, created_at, (
+		SELECT id, name, state, pg_version, created_at, settings, (
 			SELECT coalesce(json_agg(json_build_object('index', index, 'ballot', ballot, 'node', node, 'secondaries', ARRAY(
 				SELECT node FROM secondaries s WHERE s.tenant_id = p.tenant_id AND s.partition = p.index ORDER BY node
 			)) ORDER BY index), '[]')

@@ -22,7 +22,8 @@ type Tenant struct {
 	Superuser   string
 	Password    schemas.Secret
 	Partitions  schemas.PartitionCount
-	Secondaries int // Wanted, for each partition.
+	Secondaries int                     // Wanted, for each partition.
+	Settings    *schemas.TenantSettings // Nil for the defaults.
 	CreatedAt   time.Time
 }
 
@@ -31,7 +32,10 @@ type Timeline struct {
 	Ref           schemas.TimelineRef
 	Name          string
 	State         schemas.Lifecycle
-	Parent        *schemas.TimelineID // Nil for main.
+	Parent        *schemas.TimelineID // Nil for the tenant's first.
+	Source        string              // The branch that it was made from, which may have been reset since.
+	Replaces      schemas.TimelineID  // The one whose name it took in a reset, if any.
+	BranchTime    time.Time           // The time that BranchAt stands for, if one was given.
 	BranchAt      schemas.LSN         // What the pageservers were asked for; zero until then.
 	Origin        schemas.LogOrigin   // Its Start is zero until they have committed the timeline.
 	Configuration schemas.Configuration
@@ -47,10 +51,10 @@ type Node struct {
 
 const (
 	selectTenants = `
-		SELECT id, name, state, pg_version, account, superuser, password, partitions, secondaries, created_at
+		SELECT id, name, state, pg_version, account, superuser, password, partitions, secondaries, settings, created_at
 		FROM tenants WHERE state <> 'deleted' `
 	selectTimelines = `
-		SELECT l.tenant_id, l.id, l.name, l.state, l.parent_id, coalesce(l.branch_at, 0),
+		SELECT l.tenant_id, l.id, l.name, l.state, l.parent_id, coalesce(l.branch_at, 0), l.source, l.replaces, l.branch_time,
 		       l.start_lsn, l.system_id, l.segment_size, t.pg_version,
 		       l.generation, l.sk_set, l.new_sk_set, l.compute_node, l.created_at
 		FROM timelines l JOIN tenants t ON t.id = l.tenant_id `
@@ -58,12 +62,31 @@ const (
 )
 
 func scanTimeline(row pgx.CollectableRow) (l Timeline, err error) {
-	var systemID int64
-	err = row.Scan(&l.Ref.Tenant, &l.Ref.Timeline, &l.Name, &l.State, &l.Parent, &l.BranchAt,
+	var (
+		systemID   int64
+		replaces   *schemas.TimelineID
+		branchTime *time.Time
+	)
+	err = row.Scan(&l.Ref.Tenant, &l.Ref.Timeline, &l.Name, &l.State, &l.Parent, &l.BranchAt, &l.Source, &replaces, &branchTime,
 		&l.Origin.Start, &systemID, &l.Origin.SegmentSize, &l.Origin.PGVersion,
 		&l.Configuration.Generation, &l.Configuration.Members, &l.Configuration.NewMembers, &l.Compute, &l.CreatedAt)
-	l.Origin.SystemID = uint64(systemID)
+	l.Origin.SystemID, l.Replaces, l.BranchTime = uint64(systemID), orZero(replaces), orZero(branchTime).UTC()
 	return l, err
+}
+
+// orZero and orNull map SQL's null to Go's zero value, and back.
+func orZero[T any](nullable *T) (value T) {
+	if nullable != nil {
+		value = *nullable
+	}
+	return value
+}
+
+func orNull[T comparable](value T) *T {
+	if value == *new(T) {
+		return nil
+	}
+	return &value
 }
 
 func scanNode(row pgx.CollectableRow) (n Node, err error) {

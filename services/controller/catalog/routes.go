@@ -17,13 +17,14 @@ type Partition struct {
 	Ballot      schemas.Ballot
 	Revision    schemas.Revision
 	Secondaries []schemas.NodeID
-	Moving      bool                // Node has the txn, but endpoints still read from another.
-	Committed   schemas.ManifestRef // Zero before the first commit.
+	Settings    *schemas.TenantSettings // Nil for the defaults.
+	Moving      bool                    // Node has the txn, but endpoints still read from another.
+	Committed   schemas.ManifestRef     // Zero before the first commit.
 }
 
 // Location returns the part that node has in the partition.
 func (p Partition) Location(node schemas.NodeID) schemas.Location {
-	location := schemas.Location{Partition: p.Ref, Count: p.Count, Mode: schemas.Detached, Ballot: p.Ballot, Revision: p.Revision}
+	location := schemas.Location{Partition: p.Ref, Count: p.Count, Mode: schemas.Detached, Ballot: p.Ballot, Revision: p.Revision, Settings: p.Settings}
 	switch {
 	case node == p.Node:
 		location.Mode = schemas.Attached
@@ -36,13 +37,13 @@ func (p Partition) Location(node schemas.NodeID) schemas.Location {
 const selectPartitions = `
 	SELECT p.tenant_id, p.index, t.partitions, coalesce(p.node, 0), p.ballot, p.revision,
 	       ARRAY(SELECT node FROM secondaries s WHERE s.tenant_id = p.tenant_id AND s.partition = p.index ORDER BY node),
-	       p.ballot <> p.route_ballot,
+	       t.settings, p.ballot <> p.route_ballot,
 	       coalesce(p.committed_txn, 0), coalesce(p.manifest_key, ''), coalesce(p.manifest_sha256, '')
 	FROM partitions p JOIN tenants t ON t.id = p.tenant_id `
 
 func scanPartition(row pgx.CollectableRow) (p Partition, err error) {
 	err = row.Scan(&p.Ref.Tenant, &p.Ref.Index, &p.Count, &p.Node, &p.Ballot, &p.Revision, &p.Secondaries,
-		&p.Moving, &p.Committed.Txn, &p.Committed.Key, &p.Committed.SHA256)
+		&p.Settings, &p.Moving, &p.Committed.Txn, &p.Committed.Key, &p.Committed.SHA256)
 	return p, err
 }
 

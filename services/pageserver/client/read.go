@@ -89,17 +89,8 @@ func (r *Router) readPiece(ctx context.Context, piece PageRequest, dst []byte) e
 // Snapshot returns the snapshot of a timeline at lsn, which is the end of a record.
 // It retries as ReadPages does until the stream opens. A stream that breaks later
 // gives an error, never a clean end.
-func (r *Router) Snapshot(ctx context.Context, id schemas.TimelineID, lsn schemas.LSN) (io.ReadCloser, error) {
-	return r.snapshot(ctx, id, url.Values{"lsn": {lsn.String()}})
-}
-
-// SnapshotAsOf is Snapshot at the end of the last record that ends at or before lsn.
-func (r *Router) SnapshotAsOf(ctx context.Context, id schemas.TimelineID, lsn schemas.LSN) (io.ReadCloser, error) {
-	return r.snapshot(ctx, id, url.Values{"lsn": {lsn.String()}, "round": {"down"}})
-}
-
-func (r *Router) snapshot(ctx context.Context, id schemas.TimelineID, query url.Values) (body io.ReadCloser, err error) {
-	path := timelinePath(schemas.PartitionRef{Tenant: r.tenant}, id) + "/snapshot?" + query.Encode()
+func (r *Router) Snapshot(ctx context.Context, id schemas.TimelineID, lsn schemas.LSN) (body io.ReadCloser, err error) {
+	path := timelinePath(schemas.PartitionRef{Tenant: r.tenant}, id) + "/snapshot?lsn=" + url.QueryEscape(lsn.String())
 	const firstPartition schemas.PartitionHash = 0
 	err = r.persist(ctx, firstPartition, func(l *link) error {
 		ctx, cancel := context.WithCancel(ctx)

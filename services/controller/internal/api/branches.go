@@ -5,6 +5,7 @@ import (
 	"context"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/pgvarve/varve/schemas"
@@ -17,10 +18,23 @@ const (
 	branchPath   = branchesPath + "/{timeline}"
 )
 
+// BranchPath names a branch.
+type BranchPath struct {
+	TenantPath
+	Branch string `path:"timeline" doc:"A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint"`
+}
+
+// belowBranch holds the last segments of the routes below a branch, with their methods.
+var belowBranch = map[string][]string{
+	"/endpoint": {http.MethodGet, http.MethodPost, http.MethodDelete},
+	"/reset":    {http.MethodPost},
+	"/layers":   {http.MethodGet},
+}
+
 type (
-	branchRequest struct {
-		TenantPath
-		Branch string `path:"timeline" doc:"A branch's name or id. A slash may be written as it is, unless the name ends in /endpoint"`
+	showBranchRequest struct {
+		BranchPath
+		Brief bool `query:"brief" doc:"Leave out the sizes and the oldest time"`
 	}
 	createBranchRequest struct {
 		TenantPath
@@ -31,7 +45,7 @@ type (
 func (a *API) branchRoutes(r router) {
 	serve(r, "GET "+branchesPath, "list-branches", "List a tenant's branches, oldest first", a.listBranches)
 	serve(r, "POST "+branchesPath, "create-branch", "Create a branch", a.createBranch)
-	serve(r, "GET "+branchPath, "show-branch", "Show a branch, with its head and its URL", a.showBranch)
+	serve(r, "GET "+branchPath, "show-branch", "Show a branch, with its head, its URL and its sizes", a.showBranch)
 	serve(r, "DELETE "+branchPath, "delete-branch", "Delete a branch that has no children", a.deleteBranch)
 }
 
@@ -42,13 +56,14 @@ func allowSlashes(server *rest.Server) {
 		if r.Method == http.MethodGet {
 			name = strings.TrimSuffix(name, "/")
 		}
-		name, endpoint := strings.CutSuffix(name, "/endpoint")
-		path := rest.Path(tenantsPath+"/%s/timeline/%s", r.PathValue("tenant"), name)
-		if endpoint {
-			path += "/endpoint"
+		below := name[max(0, strings.LastIndex(name, "/")):]
+		if !slices.Contains(belowBranch[below], r.Method) {
+			below = ""
 		}
+		name = strings.TrimSuffix(name, below)
+		path := rest.Path(tenantsPath+"/%s/timeline/%s", r.PathValue("tenant"), name) + below
 		target, err := url.ParseRequestURI(path)
-		if err != nil || name == "." || name == ".." || r.Method == http.MethodPost && !endpoint {
+		if err != nil || name == "." || name == ".." || r.Method == http.MethodPost && below == "" {
 			rest.WriteError(w, schemas.Errorf(schemas.CodeInvalid, "there is no route %s %s: /openapi.json lists them", r.Method, r.URL.Path))
 			return
 		}
@@ -62,7 +77,7 @@ func allowSlashes(server *rest.Server) {
 	}
 }
 
-func (a *API) findBranch(ctx context.Context, in *branchRequest) (catalog.Tenant, catalog.Timeline, error) {
+func (a *API) findBranch(ctx context.Context, in *BranchPath) (catalog.Tenant, catalog.Timeline, error) {
 	tenant, err := a.Catalog.FindTenant(ctx, in.Tenant)
 	if err != nil {
 		return tenant, catalog.Timeline{}, err
@@ -87,6 +102,7 @@ func (a *API) listBranches(ctx context.Context, in *TenantPath) ([]schemas.Branc
 	branches := make([]schemas.Branch, len(timelines))
 	for i, timeline := range timelines {
 		branches[i] = branchOf(tenant, timeline)
+		branches[i].OldHead = names[timeline.Replaces]
 		if timeline.Parent != nil {
 			branches[i].Parent = names[*timeline.Parent]
 		}
@@ -94,8 +110,8 @@ func (a *API) listBranches(ctx context.Context, in *TenantPath) ([]schemas.Branc
 	return branches, nil
 }
 
-func (a *API) showBranch(ctx context.Context, in *branchRequest) (schemas.Branch, error) {
-	tenant, timeline, err := a.findBranch(ctx, in)
+func (a *API) showBranch(ctx context.Context, in *showBranchRequest) (schemas.Branch, error) {
+	tenant, timeline, err := a.findBranch(ctx, &in.BranchPath)
 	if err != nil {
 		return schemas.Branch{}, err
 	}
@@ -107,18 +123,25 @@ func (a *API) showBranch(ctx context.Context, in *branchRequest) (schemas.Branch
 		}
 		branch.Parent = parent.Name
 	}
+	if timeline.Replaces != (schemas.TimelineID{}) {
+		old, err := a.Catalog.Timeline(ctx, schemas.TimelineRef{Tenant: tenant.ID, Timeline: timeline.Replaces})
+		if err != nil && schemas.CodeOf(err) != schemas.CodeNotFound {
+			return branch, err
+		}
+		branch.OldHead = old.Name
+	}
 	if branch.State != schemas.Ready {
 		branch.Warning = "its head is unknown while it is " + string(branch.State)
 		return branch, nil
 	}
-	a.inspect(ctx, timeline, &branch)
+	a.inspect(ctx, timeline, &branch, !in.Brief)
 	return branch, nil
 }
 
 func branchOf(tenant catalog.Tenant, timeline catalog.Timeline) schemas.Branch {
 	branch := schemas.Branch{
 		ID: timeline.Ref.Timeline, Tenant: tenant.Name, Name: timeline.Name, State: timeline.State,
-		StartLSN: timeline.Origin.Start, Generation: timeline.Configuration.Generation,
+		StartLSN: timeline.Origin.Start, StartTime: timeline.BranchTime, Generation: timeline.Configuration.Generation,
 		Safekeepers: timeline.Configuration.Members, CreatedAt: timeline.CreatedAt,
 	}
 	if tenant.State == schemas.Deleting {
@@ -129,11 +152,11 @@ func branchOf(tenant catalog.Tenant, timeline catalog.Timeline) schemas.Branch {
 
 func (a *API) createBranch(ctx context.Context, request *createBranchRequest) (none schemas.Started, err error) {
 	body := request.Body
-	in := schemas.CreateBranchInput{Tenant: request.Tenant, Name: body.Name, From: body.From, At: body.At}
+	in := schemas.CreateBranchInput{Tenant: request.Tenant, Name: body.Name, From: body.From}
 	if err := schemas.CheckBranchName(in.Name); err != nil {
 		return none, err
 	}
-	if _, err := schemas.ParseLSN(in.At); in.At != "" && err != nil {
+	if in.At, err = resolvePoint(body.At); err != nil {
 		return none, err
 	}
 	if err := a.Catalog.CheckNewBranch(ctx, in.Tenant, in.Name, cmp.Or(in.From, schemas.MainBranch)); err != nil {
@@ -142,7 +165,7 @@ func (a *API) createBranch(ctx context.Context, request *createBranchRequest) (n
 	return a.Temporal.Start(ctx, schemas.WorkflowCreateBranch, "Create branch "+in.Tenant+"/"+in.Name, in)
 }
 
-func (a *API) deleteBranch(ctx context.Context, request *branchRequest) (none schemas.Started, err error) {
+func (a *API) deleteBranch(ctx context.Context, request *BranchPath) (none schemas.Started, err error) {
 	in := schemas.DeleteBranchInput{Tenant: request.Tenant, Branch: request.Branch}
 	if err := a.Catalog.CheckBranchDeletion(ctx, in.Tenant, in.Branch); err != nil {
 		return none, err

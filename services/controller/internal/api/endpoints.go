@@ -20,7 +20,7 @@ func (a *API) listEndpoints(ctx context.Context, _ *struct{}) ([]schemas.Endpoin
 	return a.Endpoints.List(ctx)
 }
 
-func (a *API) showEndpoint(ctx context.Context, in *branchRequest) (schemas.Endpoint, error) {
+func (a *API) showEndpoint(ctx context.Context, in *BranchPath) (schemas.Endpoint, error) {
 	tenant, timeline, err := a.findBranch(ctx, in)
 	if err != nil {
 		return schemas.Endpoint{}, err
@@ -33,7 +33,7 @@ func (a *API) showEndpoint(ctx context.Context, in *branchRequest) (schemas.Endp
 	return endpoint, err
 }
 
-func (a *API) startEndpoint(ctx context.Context, in *branchRequest) (schemas.Endpoint, error) {
+func (a *API) startEndpoint(ctx context.Context, in *BranchPath) (schemas.Endpoint, error) {
 	_, timeline, err := a.findBranch(ctx, in)
 	if err != nil {
 		return schemas.Endpoint{}, err
@@ -41,7 +41,7 @@ func (a *API) startEndpoint(ctx context.Context, in *branchRequest) (schemas.End
 	return a.Endpoints.Start(ctx, timeline)
 }
 
-func (a *API) stopEndpoint(ctx context.Context, in *branchRequest) (*struct{}, error) {
+func (a *API) stopEndpoint(ctx context.Context, in *BranchPath) (*struct{}, error) {
 	_, timeline, err := a.findBranch(ctx, in)
 	if err != nil {
 		return nil, err

@@ -3,8 +3,10 @@ package api
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"log/slog"
 	"net/http"
+	"time"
 
 	"github.com/danielgtaylor/huma/v2"
 
@@ -14,11 +16,14 @@ import (
 	pageserver "github.com/pgvarve/varve/services/pageserver/client"
 )
 
+// locateTimeout bounds the search for a point, which may wait for ingest.
+const locateTimeout = time.Minute
+
 // exportRequest has the branch in its query, where a name with slashes is not ambiguous.
 type exportRequest struct {
 	TenantPath
 	Branch string `query:"timeline" doc:"A branch's name or id; main if left out"`
-	At     string `query:"at" doc:"An LSN; the branch's head if left out"`
+	At     string `query:"at" doc:"An LSN, a time with its zone, or an age such as 10m; the branch's head if left out"`
 }
 
 func (a *API) exportRoutes(r router) {
@@ -28,11 +33,7 @@ func (a *API) exportRoutes(r router) {
 }
 
 func (a *API) exportBranch(ctx context.Context, in *exportRequest) (*huma.StreamResponse, error) {
-	tenant, timeline, err := a.findBranch(ctx, &branchRequest{TenantPath: in.TenantPath, Branch: cmp.Or(in.Branch, schemas.MainBranch)})
-	if err != nil {
-		return nil, err
-	}
-	at, err := a.exportPoint(ctx, timeline, in.At)
+	tenant, timeline, err := a.findBranch(ctx, &BranchPath{TenantPath: in.TenantPath, Branch: cmp.Or(in.Branch, schemas.MainBranch)})
 	if err != nil {
 		return nil, err
 	}
@@ -41,9 +42,13 @@ func (a *API) exportBranch(ctx context.Context, in *exportRequest) (*huma.Stream
 	if err != nil {
 		return nil, err
 	}
+	at, err := a.exportPoint(ctx, timeline, route, in.At)
+	if err != nil {
+		return nil, err
+	}
 	pages := pageserver.NewRouter(route, a.Token, findRoute)
 	context.AfterFunc(ctx, pages.Close)
-	archive, err := export.Open(ctx, pages, timeline.Ref.Timeline, at)
+	archive, err := export.Open(ctx, pages, at.Timeline, at.LSN)
 	if err != nil {
 		return nil, err
 	}
@@ -58,17 +63,25 @@ func (a *API) exportBranch(ctx context.Context, in *exportRequest) (*huma.Stream
 	}}, nil
 }
 
-func (a *API) exportPoint(ctx context.Context, timeline catalog.Timeline, text string) (schemas.LSN, error) {
-	var at *schemas.LSN
+func (a *API) exportPoint(ctx context.Context, timeline catalog.Timeline, route schemas.TenantRoute, text string) (found pageserver.Position, err error) {
+	var at schemas.Point
 	if text != "" {
-		lsn, err := schemas.ParseLSN(text)
-		if err != nil {
-			return 0, err
+		if at, err = schemas.ParsePoint(text, time.Now(), nil); err != nil {
+			return found, err
 		}
-		at = &lsn
 	}
 	if timeline.State != schemas.Ready {
-		return 0, schemas.Errorf(schemas.CodeConflict, "cannot export %s while it is %s: see `varve op list`", timeline.Name, timeline.State)
+		return found, schemas.Errorf(schemas.CodeConflict, "cannot export %s while it is %s: see `varve op list`", timeline.Name, timeline.State)
 	}
-	return timeline.Resolve("export", at, func(want schemas.LSN) (schemas.LSN, error) { return a.Endpoints.Head(ctx, timeline, want) })
+	head, err := a.Endpoints.Head(ctx, timeline, at.LSN)
+	if err != nil || text == "" {
+		return pageserver.Position{Timeline: timeline.Ref.Timeline, LSN: head}, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, locateTimeout)
+	defer cancel()
+	first, request := pageserver.New(route.Partitions[0].Node, a.Token), pageserver.LocateRequest{At: at, Head: head}
+	if found, err = first.Locate(ctx, schemas.PartitionRef{Tenant: route.Tenant}, timeline.Ref.Timeline, request); err != nil {
+		return found, fmt.Errorf("cannot export %s at %s: %w", timeline.Name, at, err)
+	}
+	return found, nil
 }

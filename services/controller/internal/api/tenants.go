@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller/catalog"
 )
 
 const (
@@ -32,7 +33,7 @@ type (
 func (a *API) tenantRoutes(r router) {
 	serve(r, "GET "+tenantsPath, "list-tenants", "List the tenants", a.listTenants)
 	serve(r, "POST "+tenantsPath, "create-tenant", "Create a tenant, with its branch main", a.createTenant)
-	serve(r, "GET "+tenantPath, "show-tenant", "Show a tenant and where its partitions are", a.showTenant)
+	serve(r, "GET "+tenantPath, "show-tenant", "Show a tenant, its settings, its sizes and where its partitions are", a.showTenant)
 	serve(r, "DELETE "+tenantPath, "delete-tenant", "Delete a tenant, with all its branches", a.deleteTenant)
 	serve(r, "POST "+tenantPath+"/relocate", "relocate", "Move a partition to another pageserver", a.relocate)
 	serve(r, "GET "+tenantPath+"/txn", "list-txns", "List a tenant's txns on the object store", a.listTxns)
@@ -47,6 +48,22 @@ func (a *API) showTenant(ctx context.Context, in *TenantPath) (schemas.Tenant, e
 	if err != nil {
 		return schemas.Tenant{}, err
 	}
+	described, err := a.describeTenant(ctx, tenant)
+	if err != nil || described.State != schemas.Ready {
+		return described, err
+	}
+	main, err := a.Catalog.FindTimeline(ctx, tenant, schemas.MainBranch)
+	if err == nil {
+		_, described.Usage, err = a.measure(ctx, main.Ref, 0)
+	}
+	if err != nil {
+		described.Warning = err.Error()
+	}
+	return described, nil
+}
+
+// describeTenant returns what the catalog knows.
+func (a *API) describeTenant(ctx context.Context, tenant catalog.Tenant) (schemas.Tenant, error) {
 	described, err := a.Catalog.DescribeTenants(ctx, &tenant.ID)
 	if err != nil {
 		return schemas.Tenant{}, err

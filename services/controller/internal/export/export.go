@@ -42,12 +42,12 @@ type Archive struct {
 	buffer []byte
 }
 
-// Open prepares the export of a timeline as of the last record that ends at or before at.
+// Open prepares the export of a timeline at the end of a record.
 // The Archive lasts until ctx ends, and must be closed.
 func Open(ctx context.Context, pages *pageserver.Router, timeline schemas.TimelineID, at schemas.LSN) (*Archive, error) {
 	ctx, giveUp := context.WithCancel(ctx)
 	defer time.AfterFunc(patience, giveUp).Stop()
-	stream, err := pages.SnapshotAsOf(ctx, timeline, at)
+	stream, err := pages.Snapshot(ctx, timeline, at)
 	if err != nil {
 		return nil, err
 	}

@@ -48,8 +48,7 @@ func (r *Reconciler) pushLocations(ctx context.Context, node schemas.Node) error
 		return err
 	}
 	return forSome(ctx, locations, func(location schemas.Location) error {
-		holds := func(c catalog.Claim) bool { return c.Move != catalog.Move{} && c.PartitionRef() == location.Partition }
-		if slices.ContainsFunc(held, holds) {
+		if slices.ContainsFunc(held, func(c catalog.Claim) bool { return c.Moves(location.Partition) }) {
 			return nil
 		}
 		if err := pageserver.New(node, r.token).SetLocation(ctx, location); err != nil {

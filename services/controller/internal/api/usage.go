@@ -1,0 +1,37 @@
+package api
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/pgvarve/varve/schemas"
+	pageserver "github.com/pgvarve/varve/services/pageserver/client"
+)
+
+// measure returns the usage of a timeline, and of its tenant if the timeline is main.
+// With an error, both are empty.
+func (a *API) measure(ctx context.Context, ref schemas.TimelineRef, head schemas.LSN) (branch, tenant schemas.Usage, err error) {
+	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
+	defer cancel()
+	route, err := a.Catalog.Route(ctx, ref.Tenant)
+	if err != nil {
+		return branch, tenant, err
+	}
+	var sum pageserver.Usage
+	for _, p := range route.Partitions {
+		part, err := pageserver.New(p.Node, a.Token).Usage(ctx, schemas.PartitionRef{Tenant: ref.Tenant, Index: p.Index}, ref.Timeline, head)
+		if err != nil {
+			return branch, tenant, fmt.Errorf("its sizes are unknown, for pageserver %d has not given them: %w", p.Node.ID, err)
+		}
+		sum.LogicalSize = part.LogicalSize
+		sum.StoredSize += part.StoredSize
+		sum.PartitionSize += part.PartitionSize
+		if part.OldestLSN > sum.OldestLSN { // A branch needs every partition.
+			sum.OldestLSN, sum.OldestTime = part.OldestLSN, part.OldestTime
+		}
+	}
+	branch = schemas.Usage{LogicalSize: &sum.LogicalSize, StoredSize: &sum.StoredSize, OldestLSN: sum.OldestLSN, OldestTime: sum.OldestTime}
+	tenant = branch
+	tenant.StoredSize = &sum.PartitionSize
+	return branch, tenant, nil
+}
