@@ -71,7 +71,7 @@ func (c *cluster) start(id schemas.NodeID) *testNode {
 	c.must(err)
 	data, err := net.Listen("tcp", "127.0.0.1:0")
 	c.must(err)
-	s := &server{token: token, partitions: partition.NewSet(partition.Env{
+	s := &server{token: token, reads: newReadBudget(8 << 20), partitions: partition.NewSet(partition.Env{
 		Node: id, Dir: c.TempDir(), Store: c.store, Controller: c.controller, Follow: c.logs.Follow, Format: postgresFormat{},
 		MemoryBudget: 16 << 20, CheckpointDistance: 4 << 20,
 	})}

@@ -57,6 +57,7 @@ func (s *server) servePages(ctx context.Context, listener net.Listener) error {
 type pageConn struct {
 	*wire.Conn
 	writeMu sync.Mutex
+	reads   readShare
 }
 
 func (s *server) serveConnection(ctx context.Context, raw net.Conn) {
@@ -70,7 +71,7 @@ func (s *server) serveConnection(ctx context.Context, raw net.Conn) {
 		slog.Debug("refused a connection", "peer", raw.RemoteAddr(), "error", err)
 		return
 	}
-	c, requests := &pageConn{Conn: greeted}, make(chan protocol.Request)
+	c, requests := &pageConn{Conn: greeted, reads: s.reads.share()}, make(chan protocol.Request)
 	defer close(requests)
 	for started := 0; ; {
 		request, ok := c.next()
@@ -121,9 +122,19 @@ func (c *pageConn) send(frame []byte) {
 }
 
 func (s *server) answer(ctx context.Context, c *pageConn, request *protocol.Request) {
-	began, buf := time.Now(), replies.Get().(*[]byte)
+	began := time.Now()
+	t, err := s.timelineFor(ctx, request)
+	if err == nil {
+		if err = c.reads.admit(ctx, request.Count); err == nil {
+			defer c.reads.release(request.Count)
+		}
+	}
+	buf := replies.Get().(*[]byte)
 	defer replies.Put(buf)
-	frame, err := s.readPages(ctx, protocol.BeginReply((*buf)[:0], protocol.TypePages, request.ID), request)
+	frame := protocol.BeginReply((*buf)[:0], protocol.TypePages, request.ID)
+	if err == nil {
+		frame, err = readPages(ctx, t, frame, request)
+	}
 	if err != nil {
 		frame = wire.AppendError(protocol.BeginReply((*buf)[:0], protocol.TypeFailure, request.ID), err)
 	} else {
@@ -134,8 +145,8 @@ func (s *server) answer(ctx context.Context, c *pageConn, request *protocol.Requ
 	metrics.GetPageSeconds.Record(ctx, time.Since(began).Seconds())
 }
 
-// readPages reads at NotModifiedSince, so that it waits for no WAL that cannot matter.
-func (s *server) readPages(ctx context.Context, dst []byte, request *protocol.Request) ([]byte, error) {
+// timelineFor waits only for NotModifiedSince, since later WAL cannot matter.
+func (s *server) timelineFor(ctx context.Context, request *protocol.Request) (*timeline.Timeline, error) {
 	if err := request.Check(); err != nil {
 		return nil, err
 	}
@@ -147,10 +158,10 @@ func (s *server) readPages(ctx context.Context, dst []byte, request *protocol.Re
 		return nil, schemas.Errorf(schemas.CodeUnavailable, "block %d of %s belongs to partition %d of %d, not to %d: refresh the tenant's route",
 			request.First, request.Rel, request.Hash.Partition(share.Count), share.Count, share.Index)
 	}
-	t, err := readable(ctx, a, request.Timeline, request.NotModifiedSince)
-	if err != nil {
-		return nil, err
-	}
+	return readable(ctx, a, request.Timeline, request.NotModifiedSince)
+}
+
+func readPages(ctx context.Context, t *timeline.Timeline, dst []byte, request *protocol.Request) ([]byte, error) {
 	return pgdata.ReadPages(ctx, t, dst, request.Rel, request.First, request.Count, request.NotModifiedSince)
 }
 

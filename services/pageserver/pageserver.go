@@ -31,9 +31,13 @@ const (
 type Config struct {
 	rest.NodeConfig
 	Store objectstore.Store
-	// MemoryBudget bounds the bytes of all in-memory layers and cached layer
-	// indexes. Zero means 512 MiB.
+	// MemoryBudget bounds in-memory layers, cached layer indexes and reads in flight,
+	// and leaves room for their garbage. Zero means 512 MiB.
 	MemoryBudget int64
+	// OwnsProcess holds Go's whole heap to the memory budget too.
+	OwnsProcess bool
+	// DiskBudget bounds the bytes of local layer files. Zero means half of the file system.
+	DiskBudget int64
 	// CheckpointDistance is how many bytes of WAL, or of memory, fill a layer. Zero
 	// means 32 MiB.
 	CheckpointDistance int64
@@ -65,10 +69,14 @@ func Run(ctx context.Context, config Config) error {
 	}
 	defer data.Close()
 
+	shares, err := config.divide()
+	if err != nil {
+		return err
+	}
 	upcalls := controller.New(config.Controller, config.Token)
-	s := &server{token: config.Token, partitions: partition.NewSet(partition.Env{
+	s := &server{token: config.Token, reads: shares.reads, partitions: partition.NewSet(partition.Env{
 		Node: config.ID, Dir: config.Dir, Store: config.Store, Controller: upcalls, Follow: follow(config.Token), Format: postgresFormat{},
-		MemoryBudget: config.MemoryBudget, CheckpointDistance: config.CheckpointDistance,
+		MemoryBudget: shares.layers, CheckpointDistance: config.CheckpointDistance, Disk: shares.disk,
 	})}
 	node := schemas.Node{ID: config.ID, API: "http://" + api.Addr().String(), Data: data.Addr().String()}
 	return s.serve(ctx, api, data, func(ctx context.Context) (schemas.Assignment, error) {
@@ -98,6 +106,7 @@ func follow(token schemas.Secret) partition.Follow {
 type server struct {
 	token      schemas.Secret
 	partitions *partition.Set
+	reads      readBudget
 }
 
 func (s *server) serve(ctx context.Context, api, data net.Listener, register func(context.Context) (schemas.Assignment, error)) error {

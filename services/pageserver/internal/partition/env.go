@@ -9,6 +9,7 @@ import (
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/pageserver/internal/kv"
+	"github.com/pgvarve/varve/services/pageserver/internal/shelf"
 	"github.com/pgvarve/varve/services/pageserver/internal/timeline"
 )
 
@@ -23,6 +24,7 @@ type Env struct {
 	// MemoryBudget covers open and frozen layers, and the cache of layers' indexes.
 	MemoryBudget       int64
 	CheckpointDistance int64
+	Disk               shelf.Disk
 }
 
 // Controller grants txns.

@@ -127,6 +127,7 @@ func (p *partition) release(t *tenure) error {
 			return err
 		}
 		p.unload()
+		p.shelf.DropUnsent()
 	}
 	if t.location.Mode == schemas.Detached {
 		return p.shelf.Clear()

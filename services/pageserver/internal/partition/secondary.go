@@ -1,6 +1,7 @@
 package partition
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync/atomic"
@@ -16,6 +17,9 @@ import (
 const (
 	// warmsInFlight leaves most of the process's downloads to reads that wait for them.
 	warmsInFlight = 2
+	// A warm-up takes one part in so many of the disk, so that it neither evicts its own
+	// layers nor all that the attached partitions read.
+	warmShare = 2
 	// warmWait lets a short download end within the call that starts it.
 	warmWait = 500 * time.Millisecond
 )
@@ -108,12 +112,13 @@ func (w *warming) download(ctx context.Context, p *partition, ref schemas.Partit
 	if err := p.shelf.Keep(layers); err != nil {
 		return err
 	}
+	layers = newestWithin(layers, p.shelf.Room()/warmShare)
 	for i := range layers {
 		w.total.Add(layers[i].Size)
 	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(warmsInFlight)
-	for _, stored := range slices.Backward(layers) {
+	for _, stored := range layers {
 		group.Go(func() error {
 			if err := ctx.Err(); err != nil {
 				return err
@@ -126,4 +131,15 @@ func (w *warming) download(ctx context.Context, p *partition, ref schemas.Partit
 		})
 	}
 	return group.Wait()
+}
+
+// newestWithin returns the layers that reads come to first, as many as fit in room.
+func newestWithin(layers []remote.Layer, room int64) (chosen []remote.Layer) {
+	slices.SortStableFunc(layers, func(a, b remote.Layer) int { return cmp.Compare(b.Name.End, a.Name.End) })
+	for _, l := range layers {
+		if l.Size <= room {
+			chosen, room = append(chosen, l), room-l.Size
+		}
+	}
+	return chosen
 }

@@ -43,7 +43,7 @@ type Set struct {
 func NewSet(env Env) *Set {
 	cache := env.MemoryBudget / cacheShare
 	s := &Set{
-		env: env, library: shelf.NewLibrary(env.Store, cache), budget: timeline.NewBudget(env.MemoryBudget - cache),
+		env: env, library: shelf.NewLibrary(env.Store, cache).On(env.Disk), budget: timeline.NewBudget(env.MemoryBudget - cache),
 		partitions: map[schemas.PartitionRef]*partition{},
 	}
 	s.life, s.end = context.WithCancel(context.Background())
