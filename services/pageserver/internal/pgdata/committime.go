@@ -11,8 +11,6 @@ const (
 	originSize    = 2
 	timeEntrySize = timeSize + originSize
 	timesPerPage  = schemas.PageSize / timeEntrySize
-	// timesOnLastPage is what the page before the wraparound holds, the fewest of all.
-	timesOnLastPage = 1 << 32 % timesPerPage
 
 	commitTimeZeroPage = 0x00 // | page 4 |
 	commitTimeTruncate = 0x10 // | first page to keep 4 | oldest XID 4 |
@@ -52,24 +50,6 @@ func (c *cluster) trackTimes(on bool) {
 		c.slrus[commitTimes].dropSegments(func(uint32) bool { return true })
 	} else if !c.counters.tracksTimes() {
 		c.counters.oldestTimed = uint32(c.counters.nextXID)
-	}
-}
-
-// coverSkippedXIDs makes the pages of times up to the next XID. A server that starts
-// there never logs those of the XIDs that the last step passed over, yet a user may ask
-// for their times.
-func (c *cluster) coverSkippedXIDs() {
-	if !c.counters.tracksTimes() {
-		return
-	}
-	w := &c.slrus[commitTimes]
-	for back := xidStep; back >= 0; back -= timesOnLastPage {
-		xid := uint32(c.counters.nextXID) - uint32(back)
-		if precedes(xid, c.counters.oldestTimed) {
-			xid = c.counters.oldestTimed
-		}
-		if !w.exists(xid / timesPerPage) {
-			w.zero(xid / timesPerPage)
-		}
+		c.slrus[commitTimes].zero(c.counters.oldestTimed / timesPerPage) // The first page is not logged.
 	}
 }

@@ -80,6 +80,9 @@ func (c *counters) useXID(xid uint32) {
 	}
 	full := c.nextXID + uint64(xid-uint32(c.nextXID))
 	c.nextXID = full - full%xidStep + xidStep
+	if c.tracksTimes() {
+		c.nextXID = full + 1 // A step would skip pages of times, which then never get logged.
+	}
 	if uint32(c.nextXID) < firstNormalXID {
 		c.nextXID += firstNormalXID
 	}

@@ -160,7 +160,6 @@ func (in *Ingest) ingest(rec *wal.Record) {
 	if c := in.cluster; c != nil {
 		if c.counters.useXID(rec.XID); c.counters != c.storedCounters {
 			c.storedCounters = c.counters
-			c.coverSkippedXIDs()
 			in.out.put(countersKey, kv.Image, c.counters.append(in.out.small[:0]))
 		}
 	}

@@ -29,7 +29,7 @@ type server struct {
 func (tl *timeline) start(t *testing.T, at schemas.LSN, settings ...string) *server {
 	child, lastRecord := tl.branch(t, at)
 	s := &server{timeline: child, pg: pgtest.Empty(t, append([]string{
-		"full_page_writes=off", "autovacuum=off", "max_prepared_transactions=4", "allow_in_place_tablespaces=on", "shared_buffers=16MB",
+		"autovacuum=off", "max_prepared_transactions=4", "allow_in_place_tablespaces=on", "shared_buffers=16MB",
 	}, settings...)...)}
 	child.writeOut(s.pg, lastRecord)
 	s.pg.Start(t)

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"io/fs"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -50,10 +51,12 @@ func freshCluster(t *testing.T) []byte {
 	return freshTar
 }
 
-func tarOf(t *testing.T, dir string) []byte {
+func tarOf(t *testing.T, dir string) []byte { return tarOfFiles(t, os.DirFS(dir)) }
+
+func tarOfFiles(t testing.TB, files fs.FS) []byte {
 	var archive bytes.Buffer
 	w := tar.NewWriter(&archive)
-	check(t, w.AddFS(os.DirFS(dir)))
+	check(t, w.AddFS(files))
 	check(t, w.Close())
 	return archive.Bytes()
 }
@@ -156,7 +159,7 @@ func (tl *timeline) writeOut(server *pgtest.Server, lastRecord schemas.LSN) {
 	}
 	s.files[controlPath] = start.Control
 	s.files["pg_replslot/held/state"] = control.SlotState("held", s.LSN) // It keeps the WAL that sync reads.
-	s.files["postgresql.conf"] = nil
+	s.files["postgresql.conf"] = []byte("full_page_writes = off\n") // Or images would hide redo.
 	s.files["pg_ident.conf"] = nil
 	s.files["pg_hba.conf"] = []byte("host all all 127.0.0.1/32 password\n")
 	for _, segment := range start.Segments {

@@ -36,13 +36,17 @@ func TestCountersCrossTheirWraparoundPoints(t *testing.T) {
 	}
 }
 
-var builtInDatabases = []string{"template0", "template1", "postgres"}
+func (s *server) inEachBuiltInDatabase(statement string) {
+	for _, name := range []string{"template0", "template1", "postgres"} {
+		db := s.connect(name)
+		db.sql(statement)
+		check(s.t, db.conn.Close(s.t.Context()))
+	}
+}
 
 func (s *server) freezeAll() {
 	s.sql("update pg_database set datallowconn = true")
-	for _, name := range builtInDatabases {
-		s.connect(name).sql("vacuum freeze")
-	}
+	s.inEachBuiltInDatabase("vacuum freeze")
 }
 
 // nearWraparound returns a cluster with checksums, whose next XID is xid, and whose multixacts are about to wrap.
@@ -62,8 +66,6 @@ func nearWraparound(t *testing.T, xid uint32, settings ...string) *server {
 	})
 	s = tl.start(t, tl.head, settings...)
 	s.sql(fmt.Sprintf("update pg_database set datfrozenxid = '%d', datminmxid = '%d'", xid, multi))
-	for _, name := range builtInDatabases {
-		s.connect(name).sql(fmt.Sprintf("update pg_class set relfrozenxid = '%d', relminmxid = '%d' where relkind in ('r', 't')", xid, multi))
-	}
+	s.inEachBuiltInDatabase(fmt.Sprintf("update pg_class set relfrozenxid = '%d', relminmxid = '%d' where relkind in ('r', 't')", xid, multi))
 	return s
 }
