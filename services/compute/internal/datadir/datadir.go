@@ -26,6 +26,7 @@ import (
 	"github.com/pgvarve/varve/services/compute/internal/datadir/fusefs"
 	"github.com/pgvarve/varve/services/compute/internal/datadir/lazy"
 	"github.com/pgvarve/varve/services/pgproc"
+	"github.com/pgvarve/varve/services/postgres/control"
 )
 
 const (
@@ -45,7 +46,8 @@ type Config struct {
 	Mode schemas.DataDirMode
 }
 
-// Dir is a data directory. It lacks only pg_control, WAL and configuration files.
+// Dir is a data directory. It lacks only pg_control, WAL and configuration files. Its
+// unlogged relations are empty, as after crash recovery.
 type Dir struct {
 	home     string
 	snapshot schemas.Snapshot
@@ -83,6 +85,7 @@ func (d *Dir) build(ctx context.Context, cfg Config) error {
 	if err != nil {
 		return err
 	}
+	snapshot.Relations = control.ResetUnlogged(snapshot.Relations)
 	d.snapshot = snapshot
 	home, err := os.OpenRoot(d.home)
 	if err != nil {

@@ -2,10 +2,12 @@ package endpoint
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgvarve/varve/schemas"
@@ -68,18 +70,32 @@ func TestCommitWaitsForTheQuorumWhateverAlterSystemSays(t *testing.T) {
 	r.must(<-outcome)
 }
 
-func TestNoClientCanTakeTheFeedsPlace(t *testing.T) {
+func TestAnotherStandbyReleasesNoCommitEvenUnderTheFeedsName(t *testing.T) {
 	r := newRig(t)
 	status := r.start()
-	for _, kind := range []string{"true", "database"} {
-		conn, err := pgconn.Connect(r.ctx, url(status.Port)+"&application_name="+feed.Name+"&replication="+kind)
-		if err == nil {
-			_ = conn.Close(r.ctx)
-		}
-		if sqlState(err) == "" {
-			t.Errorf("replication=%s under the feed's name gave %v", kind, err)
+	admin := r.connect(status)
+	feedName := admin.text("current_setting('synchronous_standby_names')")
+	outcome := r.waitingCommit(status)
+	commit := admin.lsn("pg_current_wal_flush_lsn()")
+	for i, name := range []string{feed.Slot, feedName} {
+		standby, err := pgconn.Connect(r.ctx, url(status.Port)+"&replication=true&application_name="+name)
+		r.must(err)
+		defer standby.Close(r.ctx)
+		slot := fmt.Sprint("other", i)
+		admin.run("select pg_create_physical_replication_slot('" + slot + "')")
+		r.must(pglogrepl.StartReplication(r.ctx, standby, slot, pglogrepl.LSN(commit), pglogrepl.StartReplicationOptions{Mode: pglogrepl.PhysicalReplication}))
+		for _, lsn := range []schemas.LSN{commit, commit + 1} { // The second shows that the first was acted on.
+			r.until("the standby's status", func() bool {
+				r.must(pglogrepl.SendStandbyStatusUpdate(r.ctx, standby, pglogrepl.StandbyStatusUpdate{WALWritePosition: pglogrepl.LSN(lsn)}))
+				return admin.text(fmt.Sprintf("select count(*) > %d from pg_stat_replication where state = 'streaming' and flush_lsn >= '%s'", i, lsn)) == "true"
+			})
 		}
 	}
+	if waiting := admin.text("select count(*) from pg_stat_activity where wait_event = 'SyncRep'"); waiting != "1" || len(outcome) > 0 {
+		t.Fatal("another standby released a commit")
+	}
+	r.quorum.set(func() { r.quorum.away = false })
+	r.must(<-outcome)
 }
 
 func TestTerminatedWalsenderCostsNoConnection(t *testing.T) {

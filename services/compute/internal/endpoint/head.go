@@ -16,8 +16,9 @@ const (
 	wantPoll    = 2 * time.Millisecond
 )
 
-// Head returns an LSN at or after every commit that was acknowledged before the call.
-// If the live PostgreSQL may have written up to want, it gives that a moment to commit.
+// Head returns an LSN at or after every commit that was acknowledged before the call, and
+// after the record of every ALTER SYSTEM. If the live PostgreSQL may have written up to
+// want, it gives that a moment to commit.
 func (s *Supervisor) Head(ctx context.Context, route schemas.SafekeeperRoute, want schemas.LSN) (schemas.LSN, error) {
 	bounded, cancel := context.WithTimeout(ctx, headTimeout)
 	defer cancel()
@@ -41,6 +42,7 @@ func (s *Supervisor) head(ctx context.Context, route schemas.SafekeeperRoute, wa
 		}
 		s.unlockElections()
 
+		live.awaitSettings(ctx)
 		live.awaitCommit(ctx, want)
 		head, err := live.proposer.Head(ctx)
 		if err == nil || ctx.Err() != nil {

@@ -15,6 +15,7 @@ import (
 	"github.com/pgvarve/varve/services/compute/internal/postmaster"
 	pageserver "github.com/pgvarve/varve/services/pageserver/client"
 	"github.com/pgvarve/varve/services/pgproc"
+	"github.com/pgvarve/varve/services/postgres/control"
 )
 
 const (
@@ -43,6 +44,8 @@ type instance struct {
 	home     *pgproc.Home
 	dir      *datadir.Dir
 	origin   schemas.LogOrigin
+	nonce    [32]byte // Seals the files that the log carries.
+	settings settings
 	server   *postmaster.Process
 }
 
@@ -83,6 +86,11 @@ func (in *instance) buildDataDir() (err error) {
 	if got := in.dir.Snapshot().LSN; got != in.proposer.Start() {
 		return schemas.Errorf(schemas.CodeBroken, "the log ends at %s, but the pageserver's data directory is of %s: see its log", in.proposer.Start(), got)
 	}
+	cluster, err := control.Parse(in.dir.Snapshot().Control)
+	if err != nil {
+		return err
+	}
+	in.nonce = cluster.Nonce
 	in.origin, err = postmaster.Prepare(in.home, in.dir.Snapshot())
 	return err
 }
@@ -99,28 +107,38 @@ func (in *instance) fetch(ctx context.Context, rel schemas.RelTag, first schemas
 }
 
 func (in *instance) startServer(install pgproc.Install) (err error) {
-	if in.server, err = postmaster.Start(install, in.home, in.spec.Port, in.logger); err != nil {
+	options := postmaster.Options{Port: in.spec.Port, Standby: feed.NewName()}
+	if options.Settings, err = in.loadSettings(); err != nil {
+		return fmt.Errorf("cannot put the settings of ALTER SYSTEM in place: %w", err)
+	}
+	if in.server, err = postmaster.Start(install, in.home, options, in.logger); err != nil {
 		return err
 	}
 	in.watchers.Go(in.watchServer)
 	in.watchers.Go(in.watchUnsent)
-	in.watchers.Go(in.runFeed)
+	in.watchers.Go(func() { in.runFeed(options.Standby) })
 	select {
 	case <-in.feed.Synchronous():
-		return in.server.Admit(in.life, in.spec.Superuser)
 	case <-in.life.Done():
 		return context.Cause(in.life)
 	}
+	if err := in.server.Admit(in.life, in.spec.Superuser); err != nil {
+		return err
+	}
+	return in.handOverSettings()
 }
 
-func (in *instance) runFeed() {
+func (in *instance) runFeed(name string) {
 	select {
 	case <-in.server.Ready():
 	case <-time.After(readyPatience):
 	case <-in.life.Done():
 		return
 	}
-	source := feed.Source{Socket: in.server.Socket(), User: in.spec.Superuser, Start: in.proposer.Start(), Append: in.proposer.Append}
+	source := feed.Source{
+		Socket: in.server.Socket(), Name: name, Users: postmaster.Superusers(in.home, in.spec.Superuser),
+		Start: in.proposer.Start(), Append: in.proposer.Append,
+	}
 	if err := in.feed.Run(in.life, source); err != nil {
 		in.fail(err)
 	}
@@ -182,6 +200,9 @@ func (in *instance) close() (err error) {
 		err = in.server.Reap()
 	}
 	in.watchers.Wait()
+	if err := in.saveLastFiles(); err != nil {
+		in.logger.Warn("cannot save the statistics, or the newest settings of ALTER SYSTEM", "error", err)
+	}
 	if in.dir != nil {
 		err = errors.Join(err, in.dir.Close())
 	}

@@ -1,6 +1,7 @@
 package endpoint
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"path/filepath"
@@ -18,7 +19,8 @@ const (
 	// steadyRun is how long a server must have run for the back-off to start over.
 	steadyRun = 30 * time.Second
 	// maxFailedStarts is how many starts in a row may fail, not counting those that
-	// found storage unavailable: that is waited out.
+	// found storage unavailable: that is waited out. The last does without the user's
+	// settings, or a wrong one would lock the user out for good.
 	maxFailedStarts = 3
 )
 
@@ -39,13 +41,24 @@ func (s *Supervisor) supervise(ctx context.Context, j *job) {
 
 // keepRunning runs one instance after another, and returns why it has given up.
 func (s *Supervisor) keepRunning(ctx context.Context, j *job) error {
-	failedStarts := 0
+	var (
+		failedStarts int
+		lastFailure  error
+		unsaved      []byte // Settings that an instance has left, and the log may lack.
+	)
 	for pause := firstBackoff; ; pause = min(2*pause, lastBackoff) {
-		uptime, err := s.runInstance(ctx, j)
+		in := s.newInstance(j)
+		if in.settings.initial = unsaved; failedStarts == maxFailedStarts-1 {
+			in.settings.setAside = lastFailure
+		}
+		uptime, err := s.runInstance(ctx, j, in)
+		if in.settings.isServing() {
+			unsaved = in.settings.initial
+		}
 		if uptime > 0 {
 			failedStarts = 0
 		} else if schemas.CodeOf(err) != schemas.CodeUnavailable {
-			failedStarts++
+			failedStarts, lastFailure = failedStarts+1, err
 		}
 		if ctx.Err() != nil || !schemas.Retryable(err) || failedStarts == maxFailedStarts {
 			return err
@@ -64,8 +77,7 @@ func (s *Supervisor) keepRunning(ctx context.Context, j *job) error {
 }
 
 // runInstance returns for how long the instance admitted clients, and why it ended.
-func (s *Supervisor) runInstance(ctx context.Context, j *job) (uptime time.Duration, err error) {
-	in := s.newInstance(j)
+func (s *Supervisor) runInstance(ctx context.Context, j *job, in *instance) (uptime time.Duration, err error) {
 	defer in.fail(context.Canceled)
 	install, err := s.env.Find(in.spec.PGVersion)
 	if err != nil {
@@ -88,7 +100,8 @@ func (s *Supervisor) newInstance(j *job) *instance {
 	defer s.mu.Unlock()
 	in := &instance{
 		env: s.env, spec: j.spec, logger: s.logger, feed: feed.New(),
-		homeDir: filepath.Join(s.env.Dir, s.ref.Tenant.String()+"-"+s.ref.Timeline.String()),
+		settings: settings{asks: make(chan chan struct{}), serving: make(chan struct{})},
+		homeDir:  filepath.Join(s.env.Dir, s.ref.Tenant.String()+"-"+s.ref.Timeline.String()),
 	}
 	in.life, in.fail = context.WithCancelCause(context.Background())
 	return in
@@ -110,7 +123,7 @@ func (s *Supervisor) serve(ctx context.Context, j *job, in *instance) error {
 		j.spec.Port = in.server.Port
 		j.status = client.Endpoint{
 			Timeline: s.ref, State: schemas.EndpointRunning, Host: postmaster.Host, Port: in.server.Port,
-			PID: in.server.PID(), DataDir: in.dir.Mode(), Notice: in.dir.Notice(),
+			PID: in.server.PID(), DataDir: in.dir.Mode(), Notice: cmp.Or(in.settings.notice(), in.dir.Notice()),
 		}
 	})
 	s.logger.Info("the endpoint admits clients", "lsn", in.origin.Start, "port", in.server.Port, "data_dir", in.dir.Mode())

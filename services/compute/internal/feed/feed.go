@@ -4,8 +4,11 @@ package feed
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
+	"iter"
 	"log/slog"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,8 +16,11 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-// Name is the feed's application_name, and the name of its slot.
-const Name = "varve_proposer"
+// Slot is the name of the feed's replication slot.
+const Slot = "varve_proposer"
+
+// NewName returns an application_name that no standby or subscription has by chance.
+func NewName() string { return Slot + "_" + strings.ToLower(rand.Text()) }
 
 const (
 	firstPause = time.Millisecond
@@ -25,9 +31,10 @@ const (
 
 // Source says where to read WAL, and where to put it.
 type Source struct {
-	Socket string // PostgreSQL's private socket, which asks for no password.
-	User   string
-	Start  schemas.LSN // All before it is committed, and the slot holds all after it.
+	Socket string           // PostgreSQL's private socket, which asks for no password.
+	Name   string           // The one in synchronous_standby_names.
+	Users  iter.Seq[string] // The roles to try, in order.
+	Start  schemas.LSN      // All before it is committed, and the slot holds all after it.
 	// Append takes contiguous WAL, which it must not keep. It may block.
 	Append func(ctx context.Context, at schemas.LSN, wal []byte) error
 }
@@ -71,7 +78,7 @@ func (f *Feed) Run(ctx context.Context, source Source) error {
 	next, reached := source.Start, time.Now()
 	for pause := firstPause; ; pause = min(2*pause, lastPause) {
 		s := session{feed: f, source: source, next: next}
-		err := s.run(ctx)
+		err := s.runAsAnyUser(ctx)
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -21,6 +22,8 @@ import (
 )
 
 const patience = time.Minute
+
+var name = NewName()
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -37,7 +40,7 @@ type primary struct {
 }
 
 func startPrimary(t *testing.T, settings ...string) *primary {
-	server := pgtest.Init(t, append(settings, "synchronous_standby_names="+Name)...)
+	server := pgtest.Init(t, append(settings, "synchronous_standby_names="+name)...)
 	server.Settings = append(server.Settings, "unix_socket_directories="+server.Home.Inside())
 	rules := "local replication all trust\nhost all all 127.0.0.1/32 scram-sha-256\n"
 	must(t, os.WriteFile(server.Home.Path("data", "pg_hba.conf"), []byte(rules), 0o600))
@@ -45,8 +48,9 @@ func startPrimary(t *testing.T, settings ...string) *primary {
 	p := &primary{url: server.URL}
 	p.admin = p.connect(t, "&synchronous_commit=local")
 	p.source = Source{
-		Socket: server.Home.Short(fmt.Sprintf(".s.PGSQL.%d", p.admin.Config().Port)), User: pgtest.Superuser,
-		Start: p.lsn(t, fmt.Sprintf("(pg_create_physical_replication_slot('%s', true)).lsn", Name)),
+		Socket: server.Home.Short(fmt.Sprintf(".s.PGSQL.%d", p.admin.Config().Port)),
+		Name:   name, Users: slices.Values([]string{"missing", pgtest.Superuser}),
+		Start: p.lsn(t, fmt.Sprintf("(pg_create_physical_replication_slot('%s', true)).lsn", Slot)),
 	}
 	return p
 }
@@ -123,7 +127,7 @@ func TestFeedGivesUpWhenAnotherClientHasTheOnlyWalsender(t *testing.T) {
 	p := startPrimary(t, "max_wal_senders=1")
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	defer cancel()
-	usurper, err := pgconn.Connect(ctx, p.url+"&replication=database&application_name="+Name)
+	usurper, err := pgconn.Connect(ctx, p.url+"&replication=database&application_name="+name)
 	must(t, err)
 	defer usurper.Close(ctx)
 	err = New().Run(ctx, p.source)

@@ -1,8 +1,10 @@
 package feed
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -33,6 +35,9 @@ const (
 	// Unlike that text, its name is never translated.
 	announcer = "SyncRepReleaseWaiters"
 
+	// The SQLSTATEs of a role that is missing or locked, and of one that may not replicate.
+	cannotLogIn, notPermitted = "28000", "42501"
+
 	hangUpTimeout = 5 * time.Second
 )
 
@@ -50,7 +55,19 @@ type session struct {
 	server *pgproto3.Frontend
 }
 
-func (s *session) run(ctx context.Context) error {
+// runAsAnyUser reports the first role's refusal if all are refused.
+func (s *session) runAsAnyUser(ctx context.Context) (first error) {
+	for user := range s.source.Users {
+		err := s.run(ctx, user)
+		if refusal, ok := errors.AsType[*pgconn.PgError](err); !ok || refusal.Code != cannotLogIn && refusal.Code != notPermitted {
+			return err
+		}
+		first = cmp.Or(first, err)
+	}
+	return first
+}
+
+func (s *session) run(ctx context.Context, user string) error {
 	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: s.source.Socket, Net: "unix"})
 	if err != nil {
 		return interruption{err}
@@ -60,23 +77,23 @@ func (s *session) run(ctx context.Context) error {
 	s.conn, s.server = conn, pgproto3.NewFrontend(conn, conn)
 	defer s.hangUp()
 
-	if err := exchange[*pgproto3.ReadyForQuery](s, s.greeting()); err != nil {
+	if err := exchange[*pgproto3.ReadyForQuery](s, s.greeting(user)); err != nil {
 		return err
 	}
-	start := &pgproto3.Query{String: fmt.Sprintf("START_REPLICATION SLOT %s PHYSICAL %s", Name, s.next)}
+	start := &pgproto3.Query{String: fmt.Sprintf("START_REPLICATION SLOT %s PHYSICAL %s", Slot, s.next)}
 	if err := exchange[*pgproto3.CopyBothResponse](s, start); err != nil {
 		return err
 	}
 	return s.stream(ctx)
 }
 
-func (s *session) greeting() *pgproto3.StartupMessage {
+func (s *session) greeting(user string) *pgproto3.StartupMessage {
 	return &pgproto3.StartupMessage{
 		ProtocolVersion: pgproto3.ProtocolVersion30,
 		Parameters: map[string]string{
-			"user":             s.source.User,
+			"user":             user,
 			"replication":      "true",
-			"application_name": Name,
+			"application_name": s.source.Name,
 			// The quorum may be away for any length of time, and the feed with it.
 			"wal_sender_timeout": "0",
 			// Brings the announcement that the feed is synchronous.
@@ -159,8 +176,8 @@ func (s *session) receive() (pgproto3.BackendMessage, error) {
 	}
 	cause := pgconn.ErrorResponseToPgError(refusal)
 	// Class 57 is a server that starts or stops, or a cancelled or terminated walsender.
-	// Nothing else is waited out. Above all, if another client has taken the only
-	// walsender, it could be acknowledging commits in the feed's name.
+	// Nothing else is waited out. Above all, if other clients have taken the feed's
+	// slot or every walsender, a fresh start is the way to get them back.
 	if strings.HasPrefix(cause.Code, "57") {
 		return nil, interruption{cause}
 	}

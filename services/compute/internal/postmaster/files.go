@@ -11,6 +11,7 @@ import (
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/compute/internal/feed"
 	"github.com/pgvarve/varve/services/pgproc"
+	"github.com/pgvarve/varve/services/postgres/conf"
 	"github.com/pgvarve/varve/services/postgres/control"
 )
 
@@ -18,6 +19,7 @@ import (
 const DataDir = "data"
 
 const (
+	defaultsFile  = "postgresql.conf"
 	rulesFile     = "pg_hba.conf"
 	openRulesFile = "pg_hba.conf.open" // Takes the place of rulesFile to admit clients.
 	walDir        = "pg_wal"
@@ -27,22 +29,23 @@ const (
 // snapshot's LSN, with a slot that keeps all WAL from there for the feed. It must run
 // before any program has had the home, since it follows links.
 func Prepare(home *pgproc.Home, snapshot schemas.Snapshot) (schemas.LogOrigin, error) {
-	start, err := control.StartAt(snapshot)
+	start, err := control.CleanStartAt(snapshot)
 	if err != nil {
 		return schemas.LogOrigin{}, err
 	}
-	slot := filepath.Join(DataDir, "pg_replslot", feed.Name)
+	slot := filepath.Join(DataDir, "pg_replslot", feed.Slot)
 	err = errors.Join(
 		makeDir(home, filepath.Dir(slot)),
 		makeDir(home, slot),
-		writeFile(home, filepath.Join(slot, "state"), control.SlotState(feed.Name, start.Origin.Start)),
+		writeFile(home, filepath.Join(slot, "state"), control.SlotState(feed.Slot, start.Origin.Start)),
 		writeFile(home, filepath.Join(DataDir, "global", "pg_control"), start.Control),
-		writeFile(home, filepath.Join(DataDir, "postgresql.conf"), []byte(defaults)),
-		writeFile(home, filepath.Join(DataDir, "postgresql.auto.conf"), nil),
-		writeFile(home, filepath.Join(DataDir, "pg_ident.conf"), nil),
-		writeFile(home, rulesFile, []byte(feedRule)),
-		writeFile(home, openRulesFile, []byte(feedRule+clientRule)),
+		writeFile(home, defaultsFile, []byte(defaults)),
+		writeFile(home, rulesFile, []byte(agentRules)),
+		writeFile(home, openRulesFile, []byte(agentRules+clientRules)),
 	)
+	for name, content := range conf.Stock() { // For a base backup.
+		err = errors.Join(err, writeFile(home, filepath.Join(DataDir, name), content))
+	}
 	for _, segment := range start.Segments {
 		name := filepath.Join(DataDir, walDir, segment.Name)
 		err = errors.Join(err, writeFile(home, name, segment.Data), os.Truncate(home.Path(name), int64(start.Origin.SegmentSize)))

@@ -33,11 +33,10 @@ type Process struct {
 	exited chan struct{}
 }
 
-// Start runs PostgreSQL in a prepared home, on port if that is free and else on another.
-// Until Admit, it refuses all but the feed.
-func Start(install pgproc.Install, home *pgproc.Home, port int, logger *slog.Logger) (*Process, error) {
-	port, err := freePort(port)
-	if err != nil {
+// Start runs PostgreSQL in a prepared home, on another port if the one in options is taken.
+// Until Admit, it refuses all but the agent.
+func Start(install pgproc.Install, home *pgproc.Home, options Options, logger *slog.Logger) (_ *Process, err error) {
+	if options.Port, err = freePort(options.Port); err != nil {
 		return nil, fmt.Errorf("cannot find a port for PostgreSQL: %w", err)
 	}
 	output, input, err := os.Pipe()
@@ -45,8 +44,8 @@ func Start(install pgproc.Install, home *pgproc.Home, port int, logger *slog.Log
 		return nil, err
 	}
 	defer input.Close()
-	p := &Process{Port: port, home: home, log: followLog(output, logger), exited: make(chan struct{})}
-	p.cmd = home.Command(install.Program("postgres"), arguments(home, port)...)
+	p := &Process{Port: options.Port, home: home, log: followLog(output, logger), exited: make(chan struct{})}
+	p.cmd = home.Command(install.Program("postgres"), arguments(home, options)...)
 	p.cmd.Stdout, p.cmd.Stderr = input, input
 
 	started := make(chan error)

@@ -2,9 +2,10 @@ package postmaster
 
 import (
 	"strconv"
+	"strings"
 
-	"github.com/pgvarve/varve/services/compute/internal/feed"
 	"github.com/pgvarve/varve/services/pgproc"
+	"github.com/pgvarve/varve/services/postgres/conf"
 )
 
 // Host is where endpoints listen.
@@ -12,21 +13,17 @@ const Host = "127.0.0.1"
 
 // The lines of pg_hba.conf. The socket lies in the home, which only its owner can enter.
 const (
-	feedRule   = "local replication all trust\n"
-	clientRule = "host all all " + Host + "/32 scram-sha-256\n"
+	agentRules  = "local replication all trust\nlocal all all trust\n"
+	clientRules = "host all all " + Host + "/32 scram-sha-256\nhost replication all " + Host + "/32 scram-sha-256\n"
 )
 
-// defaults is postgresql.conf: the settings that a user may override.
-const defaults = `# Varve writes this file afresh at every start.
-max_connections = 100
-shared_buffers = 128MB
-timezone = 'UTC'
-log_timezone = 'UTC'
-datestyle = 'iso, mdy'
-default_text_search_config = 'pg_catalog.english'
-
-# A transaction that was prepared before this start needs a place.
-max_prepared_transactions = 100
+// defaults holds the settings that a user may override. It lies outside the data
+// directory, so that a base backup does not take fsync = off along.
+const defaults = `# Varve writes this file afresh at every start. Use ALTER SYSTEM.
+` + conf.Common + `
+# PostgreSQL's ten of each, and the feed's.
+max_wal_senders = 11
+max_replication_slots = 11
 
 # Local files are disposable, and no page is ever read back after a crash.
 fsync = off
@@ -39,26 +36,37 @@ log_checkpoints = off
 log_min_error_statement = panic
 `
 
+// Options is what differs from one start to the next.
+type Options struct {
+	Port     int    // Used if it is free.
+	Standby  string // The feed's application_name.
+	Settings []byte // The postgresql.auto.conf that it starts with.
+}
+
 // arguments returns the command line. It holds the settings that the commit guarantee
 // and the agent rest on, because ALTER SYSTEM cannot override them there.
-func arguments(home *pgproc.Home, port int) []string {
+func arguments(home *pgproc.Home, options Options) []string {
+	level := "replica"
+	if strings.EqualFold(conf.Value(options.Settings, "wal_level"), "logical") {
+		level = "logical"
+	}
 	args := []string{"-D", home.Inside(DataDir)}
 	for _, setting := range []string{
-		"listen_addresses=" + Host,
-		"port=" + strconv.Itoa(port),
-		"unix_socket_directories=" + home.Inside(),
+		"config_file=" + home.Inside(defaultsFile),
 		"hba_file=" + home.Inside(rulesFile),
+		"listen_addresses=" + Host,
+		"port=" + strconv.Itoa(options.Port),
+		"unix_socket_directories=" + home.Inside(),
+		"unix_socket_permissions=0700",
 		"logging_collector=off",
 
 		"synchronous_commit=on",
-		"synchronous_standby_names=" + feed.Name,
-		// PostgreSQL knows its standby only by a name that any client can read and take,
-		// and pg_hba.conf cannot tell replication=database from an ordinary connection.
-		// So there is one walsender, and the feed has it before clients are admitted.
-		"max_wal_senders=1",
+		// Any client can read this name and take it. But of two standbys with one name,
+		// PostgreSQL heeds the one in the earlier walsender slot, and the feed has the
+		// first before clients are admitted. Only a superuser can end its walsender.
+		"synchronous_standby_names=" + options.Standby,
 
-		"wal_level=replica",
-		"max_replication_slots=10",
+		"wal_level=" + level,
 		"max_slot_wal_keep_size=-1",
 		"wal_recycle=off", // NewestSegment relies on it.
 		"archive_mode=off",

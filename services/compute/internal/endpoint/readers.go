@@ -1,0 +1,42 @@
+package endpoint
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/pgvarve/varve/schemas"
+)
+
+// readers knows the oldest LSN that an instance can still ask for, which is where its
+// lease belongs. A fetch asks as of the last commit, so only those in flight hold it back.
+type readers struct {
+	committed func() schemas.LSN // It never falls.
+
+	mu       sync.Mutex
+	inFlight []schemas.LSN // Ascending.
+}
+
+// begin returns the LSN for a fetch, which must pass it to end.
+func (r *readers) begin() schemas.LSN {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	lsn := r.committed()
+	r.inFlight = append(r.inFlight, lsn)
+	return lsn
+}
+
+func (r *readers) end(lsn schemas.LSN) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	i := slices.Index(r.inFlight, lsn)
+	r.inFlight = slices.Delete(r.inFlight, i, i+1)
+}
+
+func (r *readers) oldest() schemas.LSN {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(r.inFlight) > 0 {
+		return r.inFlight[0]
+	}
+	return r.committed()
+}
