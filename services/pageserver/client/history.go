@@ -5,8 +5,6 @@ import (
 	"net/http"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/rest"
 )
@@ -41,13 +39,6 @@ type ReplaceOptions struct {
 	OldName string             `json:"old_name"`
 }
 
-// Lease keeps an LSN readable for a while. A holder has one lease on a timeline.
-type Lease struct {
-	Holder string        `json:"holder"`
-	LSN    schemas.LSN   `json:"lsn"`
-	TTL    time.Duration `json:"ttl_ns"`
-}
-
 // Locate finds a point on the timeline or, if it lies before its start, on an ancestor.
 // One past the head, or no longer retained, is CodeInvalid.
 func (c *Client) Locate(ctx context.Context, p schemas.PartitionRef, id schemas.TimelineID, request LocateRequest) (Position, error) {
@@ -75,26 +66,4 @@ func (c *Client) Compact(ctx context.Context, p schemas.PartitionRef, ballot sch
 func (c *Client) Replace(ctx context.Context, p schemas.PartitionRef, id schemas.TimelineID, options ReplaceOptions) error {
 	_, err := rest.Call[rest.None](ctx, c.api, http.MethodPut, timelinePath(p, id)+"/replace", options)
 	return err
-}
-
-// Lease takes or moves a lease in every partition. It retries as ReadPages does.
-func (r *Router) Lease(ctx context.Context, id schemas.TimelineID, lease Lease) error {
-	r.mu.Lock()
-	count := len(r.links)
-	r.mu.Unlock()
-	var group errgroup.Group // One partition's failure must not cost the others their leases.
-	group.SetLimit(piecesInFlight)
-	for index := range count {
-		group.Go(func() error {
-			return r.persist(ctx, schemas.PartitionHash(index), func(l *link) error {
-				ctx, cancel := context.WithTimeoutCause(ctx, attemptTimeout, errStalled)
-				defer cancel()
-				defer context.AfterFunc(l.life, cancel)()
-				path := timelinePath(schemas.PartitionRef{Tenant: r.tenant, Index: l.route.Index}, id) + "/lease"
-				_, err := rest.Call[rest.None](ctx, rest.NewClient(l.route.Node.API, r.token), http.MethodPut, path, lease)
-				return err
-			})
-		})
-	}
-	return group.Wait()
 }

@@ -30,6 +30,7 @@ type Proposer interface {
 // Pages reads from a tenant's pageservers, wherever they are.
 type Pages interface {
 	ReadPages(ctx context.Context, request pageserver.PageRequest, dst []byte) error
+	Hold(ctx context.Context, timeline schemas.TimelineID, oldest func() schemas.LSN)
 	Snapshot(ctx context.Context, timeline schemas.TimelineID, lsn schemas.LSN) (io.ReadCloser, error)
 	Close()
 }

@@ -41,6 +41,7 @@ type instance struct {
 	feed     *feed.Feed
 	proposer Proposer
 	pages    Pages
+	readers  readers
 	home     *pgproc.Home
 	dir      *datadir.Dir
 	origin   schemas.LogOrigin
@@ -74,6 +75,8 @@ func (in *instance) buildDataDir() (err error) {
 		return err
 	}
 	in.pages = in.env.OpenPages(in.spec.Timeline.Tenant)
+	in.readers.committed = in.proposer.Committed
+	in.watchers.Go(func() { in.pages.Hold(in.life, in.spec.Timeline.Timeline, in.readers.oldest) })
 	snapshot, err := in.pages.Snapshot(in.life, in.spec.Timeline.Timeline, in.proposer.Start())
 	if err != nil {
 		return fmt.Errorf("cannot get the data directory at %s: %w", in.proposer.Start(), err)
@@ -100,9 +103,11 @@ func (in *instance) fetch(ctx context.Context, rel schemas.RelTag, first schemas
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(in.life, cancel)() // A backend cannot exit in the middle of a read.
+	lsn := in.readers.begin()
+	defer in.readers.end(lsn)
 	return in.pages.ReadPages(ctx, pageserver.PageRequest{
 		Timeline: in.spec.Timeline.Timeline, Rel: rel, First: first,
-		LSN: in.proposer.Committed(), NotModifiedSince: in.proposer.Start(),
+		LSN: lsn, NotModifiedSince: in.proposer.Start(),
 	}, dst)
 }
 

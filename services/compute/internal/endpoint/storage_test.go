@@ -98,6 +98,9 @@ func (c *cluster) ReadPages(_ context.Context, request pageserver.PageRequest, d
 	return err
 }
 
+// Hold has nothing to do, for this storage collects no garbage.
+func (c *cluster) Hold(context.Context, schemas.TimelineID, func() schemas.LSN) {}
+
 func (c *cluster) Snapshot(context.Context, schemas.TimelineID, schemas.LSN) (io.ReadCloser, error) {
 	return io.NopCloser(bytes.NewReader(c.snapshot)), nil
 }

@@ -47,7 +47,10 @@ func (a *API) exportBranch(ctx context.Context, in *exportRequest) (*huma.Stream
 		return nil, err
 	}
 	pages := pageserver.NewRouter(route, a.Token, findRoute)
-	context.AfterFunc(ctx, pages.Close)
+	go func() {
+		defer pages.Close()
+		pages.Hold(ctx, at.Timeline, func() schemas.LSN { return at.LSN })
+	}()
 	archive, err := export.Open(ctx, pages, at.Timeline, at.LSN)
 	if err != nil {
 		return nil, err

@@ -1,0 +1,50 @@
+package client
+
+import (
+	"context"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/pgvarve/varve/schemas"
+)
+
+func TestLeaseOutlastsFailuresMovesForwardAndIsGivenUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		type grant struct {
+			lsn   schemas.LSN
+			until time.Time
+		}
+		var (
+			oldest  atomic.Uint64
+			granted atomic.Pointer[grant]
+			calls   int
+		)
+		oldest.Store(8)
+		ctx, stop := context.WithCancel(t.Context())
+		go keepLease(ctx, func() schemas.LSN { return schemas.LSN(oldest.Load()) }, func(ctx context.Context, l Lease) error {
+			if calls++; calls == 2 || calls == 3 { // The pageserver hangs.
+				<-ctx.Done()
+				return ctx.Err()
+			}
+			granted.Store(&grant{l.LSN, time.Now().Add(l.TTL)})
+			return ctx.Err()
+		})
+		expectAfter := func(d time.Duration, lsn schemas.LSN, held bool) {
+			t.Helper()
+			time.Sleep(d)
+			synctest.Wait()
+			if got := granted.Load(); got.lsn != lsn || got.until.After(time.Now()) != held {
+				t.Errorf("at %s the lease is %+v, want it at %s and held: %t", time.Now(), got, lsn, held)
+			}
+		}
+		for range 3 * leaseTTL / time.Second {
+			expectAfter(time.Second, 8, true)
+		}
+		oldest.Store(16)
+		expectAfter(followEvery, 16, true)
+		stop()
+		expectAfter(0, 16, false)
+	})
+}
