@@ -5,13 +5,18 @@ import (
 	"fmt"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/postgres/redo/internal/brin"
 	"github.com/pgvarve/varve/services/postgres/redo/internal/btree"
 	"github.com/pgvarve/varve/services/postgres/redo/internal/fields"
 	"github.com/pgvarve/varve/services/postgres/redo/internal/generic"
+	"github.com/pgvarve/varve/services/postgres/redo/internal/gin"
+	"github.com/pgvarve/varve/services/postgres/redo/internal/gist"
+	"github.com/pgvarve/varve/services/postgres/redo/internal/hash"
 	"github.com/pgvarve/varve/services/postgres/redo/internal/heap"
 	"github.com/pgvarve/varve/services/postgres/redo/internal/image"
 	"github.com/pgvarve/varve/services/postgres/redo/internal/page"
 	"github.com/pgvarve/varve/services/postgres/redo/internal/sequence"
+	"github.com/pgvarve/varve/services/postgres/redo/internal/spgist"
 	"github.com/pgvarve/varve/services/postgres/wal"
 )
 
@@ -23,6 +28,11 @@ var appliers = [256]applier{
 	wal.RmgrHeap:     heap.Apply,
 	wal.RmgrHeap2:    heap.Apply,
 	wal.RmgrBtree:    btree.Apply,
+	wal.RmgrHash:     hash.Apply,
+	wal.RmgrGin:      gin.Apply,
+	wal.RmgrGist:     gist.Apply,
+	wal.RmgrSPGist:   spgist.Apply,
+	wal.RmgrBRIN:     brin.Apply,
 	wal.RmgrSequence: sequence.Apply,
 	wal.RmgrGeneric:  generic.Apply,
 }
@@ -35,10 +45,16 @@ var releases = [...]release{{
 		wal.RmgrHeap:     &heap.Records15,
 		wal.RmgrHeap2:    &heap.MoreRecords15,
 		wal.RmgrBtree:    &btree.Records15,
+		wal.RmgrHash:     &hash.Records15,
+		wal.RmgrGin:      &gin.Records15,
+		wal.RmgrGist:     &gist.Records15,
+		wal.RmgrSPGist:   &spgist.Records15,
+		wal.RmgrBRIN:     &brin.Records15,
 		wal.RmgrSequence: &sequence.Records15,
 		wal.RmgrGeneric:  &generic.Records15,
 	},
-	mapClears: heap.MapClears15,
+	mapClears:    heap.MapClears15,
+	imageIsEarly: gist.ImageIsEarly15,
 }}
 
 type applier func(p *page.Page, block schemas.BlockNumber, operands []byte) error
@@ -48,6 +64,8 @@ type release struct {
 	records [256]*fields.Translators // By resource manager.
 	// mapClears returns the bits that a record clears for its blocks with IDs 0 and 1.
 	mapClears func(rec *wal.Record) [2]uint8
+	// imageIsEarly picks out the GiST pages that the server changes after taking their image.
+	imageIsEarly func(rec *wal.Record, b *wal.Block) bool
 }
 
 var errInitMismatch = errors.New("its type and its flags disagree on whether the page is built anew")

@@ -11,6 +11,7 @@ package redo
 
 import (
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/postgres/redo/internal/gist"
 	"github.com/pgvarve/varve/services/postgres/redo/internal/image"
 	"github.com/pgvarve/varve/services/postgres/redo/internal/page"
 	"github.com/pgvarve/varve/services/postgres/wal"
@@ -41,6 +42,9 @@ func AppendChange(dst []byte, rec *wal.Record, blockIndex int) (change []byte, s
 	}
 	b := &rec.Blocks[blockIndex]
 	if b.Image.Apply {
+		if releaseOf(rec).imageIsEarly(rec, b) {
+			return gist.AppendEarlyImage(append(dst, changeFormat, byte(wal.RmgrGist)), rec, b), true, nil
+		}
 		return image.Append(append(dst, changeFormat, byte(wal.RmgrXLOG)), &b.Image), true, nil
 	}
 	change, standsAlone, err = translate(append(dst, changeFormat, byte(rec.Rmgr)), rec, b)

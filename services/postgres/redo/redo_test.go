@@ -71,7 +71,8 @@ func TestImagesInEveryCompressionRestoreTheServersPages(t *testing.T) {
 	r.wantNoFaults(t)
 	r.wantStoredPages(t)
 	r.require(t, "image/none", "image/pglz", "image/lz4", "image/zstd", "image with hole true", "image with hole false",
-		"image in XLOG", "image in Heap", "image in Heap2", "image in Btree", "image in Generic")
+		"image in XLOG", "image in Heap", "image in Heap2", "image in Btree", "image in Generic",
+		"image in Hash", "image in Gin", "image in Gist", "image in SPGist", "image in BRIN")
 }
 
 func TestRowLockClearsOnlyTheAllFrozenBit(t *testing.T) {
@@ -194,8 +195,8 @@ func TestChangesCarryLittleMoreThanTheirBlocksData(t *testing.T) {
 	for _, s := range allSamples(t) {
 		b := s.rec.Blocks[s.index]
 		limit := len(b.Data) + len(b.Image.Data) + overhead
-		if s.rec.Rmgr == wal.RmgrSequence {
-			limit += len(s.rec.Main)
+		if len(b.Data) == 0 && s.rec.Rmgr > wal.RmgrBtree {
+			limit += len(s.rec.Main) * 5 / 4 // These keep tuples or slots in the main data.
 		} else if strings.Contains(s.name, "MULTI_INSERT") {
 			limit += 2 * int(le.Uint16(s.rec.Main[2:])) // A slot for each tuple.
 		}

@@ -17,6 +17,10 @@ const (
 	pageHeaderSize   = 24
 	blocksPerMapPage = (schemas.PageSize - pageHeaderSize) * 4
 	opTruncate       = 0x20 // Of wal.RmgrStorage.
+
+	gistNSNAt       = schemas.PageSize - 16
+	gistFlagsAt     = schemas.PageSize - 4
+	gistFollowRight = 0x08
 )
 
 var le = binary.LittleEndian
@@ -42,7 +46,7 @@ type replay struct {
 	capture  *waltest.Capture
 	pages    map[address][]byte
 	seen     map[string]int // By case: see casesOf.
-	samples  []sample       // One for each record type and block ID.
+	samples  []sample       // One for each record type and block ID, and each variant.
 	compared int
 	faults   []string
 }
@@ -52,7 +56,8 @@ var replays = map[string]*replay{}
 func cached(t testing.TB, name string, options waltest.Options) *replay {
 	if replays[name] == nil {
 		r := &replay{pages: map[address][]byte{}, seen: map[string]int{}}
-		r.capture = waltest.Run(t, options, waltest.Heap, waltest.Btree, waltest.Catalog, waltest.Images)
+		r.capture = waltest.Run(t, options, waltest.Heap, waltest.Btree, waltest.Hash, waltest.Gin, waltest.Gist,
+			waltest.SPGist, waltest.BRIN, waltest.Catalog, waltest.Images)
 		for rec := range r.capture.Records(t) {
 			r.play(t, rec)
 		}
@@ -72,7 +77,7 @@ func imaged(t testing.TB) *replay {
 	return cached(t, "imaged", waltest.Options{Settings: []string{"full_page_writes=on", "wal_level=logical"}})
 }
 
-// allSamples has each record type's blocks, and an image in each compression.
+// allSamples has each record type's blocks and variants, and an image in each compression.
 func allSamples(t testing.TB) []sample {
 	samples := slices.Clone(checked(t).samples)
 	for _, compression := range compressions {
@@ -80,7 +85,8 @@ func allSamples(t testing.TB) []sample {
 			samples = append(samples, imaged(t).sample(t, name))
 		}
 	}
-	return samples
+	return append(samples, withEarlyImage(checked(t).sample(t, "Gist/PAGE_UPDATE/block1")),
+		withPlainTIDs(checked(t).sample(t, "Gin/VACUUM_DATA_LEAF_PAGE/block0")))
 }
 
 func (r *replay) page(at address) []byte {
@@ -122,7 +128,10 @@ func (r *replay) playBlock(t testing.TB, rec *wal.Record, index int) {
 		r.samples = slices.DeleteFunc(r.samples, func(s sample) bool { return s.name == cases[0] })
 		r.samples = append(r.samples, sample{cases[0], bare, index, bytes.Clone(page), change})
 	}
-	for _, name := range cases {
+	for i, name := range cases {
+		if i > 0 && !b.Image.Apply && r.seen[name] == 0 {
+			r.samples = append(r.samples, sample{name, bare, index, bytes.Clone(page), change})
+		}
 		r.seen[name]++
 	}
 	if err := redo.Apply(page, b.Number, rec.End, change); err != nil {
@@ -133,10 +142,26 @@ func (r *replay) playBlock(t testing.TB, rec *wal.Record, index int) {
 	}
 	if len(b.Image.Data) > 0 && !b.Image.Apply {
 		r.compared++
-		if diff := difference(page, unpackAt(t, b.Image, rec.End), b.Number); diff != "" {
+		if diff := difference(page, expected(t, rec, b), b.Number); diff != "" {
 			r.fault(rec, b, diff)
 		}
 	}
+}
+
+// expected returns the page that the server had after a record. That is the image, but
+// for a GiST page whose split the record completes: it gets its NSN afterwards. The
+// page's later images, and the server's files, show that this correction is right.
+func expected(t testing.TB, rec *wal.Record, b wal.Block) []byte {
+	page := unpackAt(t, b.Image, rec.End)
+	if completesGistSplit(rec, b) {
+		copy(page[gistNSNAt:], page[:8])
+		page[gistFlagsAt] &^= gistFollowRight
+	}
+	return page
+}
+
+func completesGistSplit(rec *wal.Record, b wal.Block) bool {
+	return rec.Rmgr == wal.RmgrGist && (rec.Name() == "Gist/PAGE_UPDATE" && b.ID == 1 || rec.Name() == "Gist/PAGE_SPLIT" && b.ID == 0)
 }
 
 func (r *replay) fault(rec *wal.Record, b wal.Block, what string) {

@@ -29,18 +29,14 @@ const (
 	speculativeSlot = 0xFFFE
 	xminHints       = 0x0300 // Both at once mean frozen, which is no hint.
 	otherHints      = 0x0C20 // Of xmax, and that the command id is a pair.
-
-	btreeSpecialSize = 16
-	btreeFlagsAt     = schemas.PageSize - 4
-	btreeCycleAt     = schemas.PageSize - 2
-	btreeHints       = 0x0060 // Ends a run of splits, and has garbage.
 )
 
 var le = binary.LittleEndian
 
 // Mask returns a copy of a page without what the server changes unlogged: hints,
 // command ids, free space, and the LSN and checksum. It hides less than PostgreSQL's
-// own consistency check, which also ignores row locks and the all-visible flag.
+// own consistency check, which also ignores row locks, the all-visible flag, GiST's NSN
+// and follow-right flag, and all of a GIN page that a posting tree has dropped.
 func Mask(page []byte, block schemas.BlockNumber) []byte {
 	p := bytes.Clone(page)
 	lower, upper, special := le.Uint16(p[lowerAt:]), le.Uint16(p[upperAt:]), le.Uint16(p[specialAt:])
@@ -49,15 +45,18 @@ func Mask(page []byte, block schemas.BlockNumber) []byte {
 		return p
 	}
 	clearBits(p[flagsAt:], pageHints)
-	clear(p[pruneXIDAt:headerSize])
-	switch schemas.PageSize - special {
-	case 0:
-		if lower == headerSize && upper == special {
-			return p // A map page keeps its contents in what looks like free space.
-		}
+	if !isDeletedGinPage(p) {
+		clear(p[pruneXIDAt:headerSize])
+	}
+	// A page of the visibility map or of BRIN's map keeps its contents in what looks like free space.
+	isMap := special == schemas.PageSize && lower == headerSize && upper == special || tagOf(p) == brinMapTag
+	switch {
+	case isMap:
+		return p
+	case special == schemas.PageSize:
 		maskHeap(p, p[headerSize:lower], block)
-	case btreeSpecialSize:
-		maskBtree(p, p[headerSize:lower], block == 0 || upper == special)
+	default:
+		maskIndex(p, p[headerSize:lower], upper != special)
 	}
 	clear(p[lower:upper])
 	return p
@@ -85,14 +84,5 @@ func maskHeap(p, pointers []byte, block schemas.BlockNumber) {
 			le.PutUint16(next[2:], uint16(block))
 			le.PutUint16(next[4:], uint16(slot+1))
 		}
-	}
-}
-
-func maskBtree(p, pointers []byte, hasNoItems bool) {
-	clearBits(p[btreeFlagsAt:], btreeHints)
-	clear(p[btreeCycleAt:])
-	// Scans mark items dead without logging it.
-	for at := 0; at < len(pointers) && !hasNoItems; at += 4 {
-		le.PutUint32(pointers[at:], le.Uint32(pointers[at:])&^pointerState)
 	}
 }

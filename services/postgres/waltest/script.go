@@ -17,6 +17,21 @@ var (
 	// Btree writes every Btree record that changes a page.
 	//go:embed workloads/btree.sql
 	Btree string
+	// Hash writes every Hash record that changes a page.
+	//go:embed workloads/hash.sql
+	Hash string
+	// Gin writes every Gin record that changes a page.
+	//go:embed workloads/gin.sql
+	Gin string
+	// Gist writes every Gist record that changes a page.
+	//go:embed workloads/gist.sql
+	Gist string
+	// SPGist writes every SPGist record that changes a page.
+	//go:embed workloads/spgist.sql
+	SPGist string
+	// BRIN writes every BRIN record that changes a page.
+	//go:embed workloads/brin.sql
+	BRIN string
 	// Catalog runs DDL, and writes Sequence and Generic records.
 	//go:embed workloads/catalog.sql
 	Catalog string

@@ -39,7 +39,7 @@ func (n node) build(r *fields.Reader) error {
 	}
 	for r.Len() > 0 {
 		start := len(run) - r.Len()
-		if _, err := takeTuple(r); err != nil {
+		if _, err := page.TakeTuple(r); err != nil {
 			return err
 		}
 		starts = append(starts, uint16(start))

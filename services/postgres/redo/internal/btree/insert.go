@@ -43,7 +43,7 @@ func (n node) split(r *fields.Reader) error {
 	var addedTID page.TID
 	var err error
 	if goesLeft || index != 0 {
-		if added, err = takeTuple(r); err != nil {
+		if added, err = page.TakeTuple(r); err != nil {
 			return err
 		}
 		addedTID = page.GetTID(added)

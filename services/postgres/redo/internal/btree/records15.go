@@ -45,21 +45,10 @@ var Records15 = fields.Translators{
 	opMetaCleanup:   roles(metapage),
 }
 
-// role appends the change for one block, whose data it is given.
-type role func(w fields.Writer, rec *wal.Record, data []byte) (fields.Writer, error)
-
-func roles(byID ...role) fields.Translator {
-	return func(w fields.Writer, rec *wal.Record, b *wal.Block) (fields.Writer, bool, error) {
-		if int(b.ID) >= len(byID) {
-			return w, false, fields.ErrBlock
-		}
-		change, err := byID[b.ID](w, rec, b.Data)
-		return change, err == nil && change[len(w)] <= actBuildMeta, err
-	}
-}
+func roles(byID ...fields.Role) fields.Translator { return fields.Roles(actBuildMeta, byID...) }
 
 // insertion reads | slot 2 |.
-func insertion(action uint8) role {
+func insertion(action uint8) fields.Role {
 	return func(w fields.Writer, rec *wal.Record, data []byte) (fields.Writer, error) {
 		m := fields.Read(rec.Main)
 		return w.U8(action).U16(m.U16()).Bytes(data), m.Done()

@@ -3,7 +3,6 @@ package btree
 import (
 	"errors"
 
-	"github.com/pgvarve/varve/services/postgres/redo/internal/fields"
 	"github.com/pgvarve/varve/services/postgres/redo/internal/page"
 )
 
@@ -16,7 +15,7 @@ type tuple []byte
 
 const (
 	infoAt          = page.TIDSize
-	tupleHeaderSize = 8
+	tupleHeaderSize = page.TupleHeaderSize
 
 	sizeMask  = 0x1FFF
 	notPlain  = 0x2000 // In the flags.
@@ -27,18 +26,6 @@ const (
 var errPosting = errors.New("it does not fit the posting list that it changes")
 
 func (n node) tuple(slot int) (tuple, error) { return n.Item(slot, tupleHeaderSize) }
-
-// takeTuple takes a tuple and its padding from a run of them.
-func takeTuple(r *fields.Reader) (tuple, error) {
-	if r.Len() < tupleHeaderSize {
-		return nil, fields.ErrLength
-	}
-	t := r.Bytes(page.Align(int(tuple(r.Peek()).info() & sizeMask)))
-	if len(t) < tupleHeaderSize {
-		return nil, fields.ErrLength
-	}
-	return t, nil
-}
 
 func (t tuple) info() uint16 { return le.Uint16(t[infoAt:]) }
 

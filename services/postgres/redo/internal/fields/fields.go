@@ -21,6 +21,7 @@ type Translators [16]Translator
 var (
 	ErrLength = errors.New("its fields do not add up to its length")
 	ErrBlock  = errors.New("its type has no such block, or needs one that is missing")
+	ErrImage  = errors.New("it has no image")
 	ErrAction = errors.New("this Varve does not know its action; upgrade Varve")
 )
 
@@ -69,6 +70,12 @@ func (r *Reader) U32() uint32 {
 	return 0
 }
 
+// U64 takes eight bytes.
+func (r *Reader) U64() uint64 { return uint64(r.U32()) | uint64(r.U32())<<32 }
+
+// Bool takes one byte.
+func (r *Reader) Bool() bool { return r.U8() != 0 }
+
 // List takes n numbers of two bytes.
 func (r *Reader) List(n int) List { return r.Bytes(2 * n) }
 
@@ -109,6 +116,9 @@ func (l List) Len() int { return len(l) / 2 }
 // At returns the number at index i.
 func (l List) At(i int) int { return int(binary.LittleEndian.Uint16(l[2*i:])) }
 
+// Count returns Len, as a change stores it.
+func (l List) Count() uint16 { return uint16(l.Len()) }
+
 // Writer appends fields. Each method returns the longer slice.
 type Writer []byte
 
@@ -120,6 +130,9 @@ func (w Writer) U16(v uint16) Writer { return binary.LittleEndian.AppendUint16(w
 
 // U32 appends four bytes.
 func (w Writer) U32(v uint32) Writer { return binary.LittleEndian.AppendUint32(w, v) }
+
+// U64 appends eight bytes.
+func (w Writer) U64(v uint64) Writer { return binary.LittleEndian.AppendUint64(w, v) }
 
 // Bool appends 1 or 0.
 func (w Writer) Bool(v bool) Writer {

@@ -19,10 +19,7 @@ const (
 	opImage = 0xB
 )
 
-var (
-	errMissing = errors.New("it has no image")
-	errHole    = errors.New("its image's hole is outside the page")
-)
+var errHole = errors.New("its image's hole is outside the page")
 
 // Records15 translates the blocks of XLOG records that came without an image.
 var Records15 = fields.Translators{
@@ -31,7 +28,7 @@ var Records15 = fields.Translators{
 		return w, false, nil
 	},
 	opImage: func(w fields.Writer, _ *wal.Record, _ *wal.Block) (fields.Writer, bool, error) {
-		return w, false, errMissing
+		return w, false, fields.ErrImage
 	},
 }
 

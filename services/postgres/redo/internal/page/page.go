@@ -12,6 +12,7 @@ package page
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 
 	"github.com/pgvarve/varve/schemas"
@@ -37,7 +38,13 @@ const (
 	pruneXIDAt = 20
 )
 
-const layoutVersion = 4
+const (
+	layoutVersion = 4
+	tagAt         = Size - 2
+)
+
+// ErrKind says that a page is not of the kind that a change was made for.
+var ErrKind = errors.New("the page is of another kind")
 
 // Flag is a bit of the header's flags.
 type Flag uint16
@@ -90,7 +97,18 @@ func (p *Page) CheckKind(specialSize int) error {
 		return err
 	}
 	if size := Size - p.special(); size != Align(specialSize) {
-		return fmt.Errorf("the page is of another kind: its special space has %d bytes, not %d", size, Align(specialSize))
+		return fmt.Errorf("%w: its special space has %d bytes, not %d", ErrKind, size, Align(specialSize))
+	}
+	return nil
+}
+
+// CheckTag is like CheckKind, for an access method that ends each page with a tag.
+func (p *Page) CheckTag(specialSize int, tag uint16) error {
+	if err := p.CheckKind(specialSize); err != nil {
+		return err
+	}
+	if p.get(tagAt) != int(tag) {
+		return ErrKind
 	}
 	return nil
 }
@@ -107,6 +125,19 @@ func (p *Page) Reserve(size int) []byte {
 	p.set(lowerAt, HeaderSize+size)
 	return p[HeaderSize : HeaderSize+size]
 }
+
+// Body returns all between the header and the special space, for a page that keeps
+// something other than items there.
+func (p *Page) Body() []byte { return p[HeaderSize:p.special():p.special()] }
+
+// Reserved returns the start of Body that is in use: see Reserve.
+func (p *Page) Reserved() []byte { return p[HeaderSize:p.lower():p.lower()] }
+
+// HasItems reports whether items take up any of the page.
+func (p *Page) HasItems() bool { return p.upper() != p.special() }
+
+// SetPruneXID overwrites the header's transaction id, for which GIN has its own use.
+func (p *Page) SetPruneXID(xid uint32) { le.PutUint32(p[pruneXIDAt:], xid) }
 
 // SetLSN stamps the page.
 func (p *Page) SetLSN(lsn schemas.LSN) {

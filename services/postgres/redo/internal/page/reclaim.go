@@ -70,17 +70,24 @@ func (p *Page) Shrink(slot, size int) error {
 	if size > ptr.length() {
 		return errNoRoom
 	}
-	upper, freed := p.upper(), Align(ptr.length())-Align(size)
-	copy(p[upper+freed:], p[upper:ptr.offset()+Align(size)])
-	clear(p[upper : upper+freed])
-	p.set(upperAt, upper+freed)
-	for other, last := 1, p.Slots(); other <= last; other++ {
-		if moved := p.pointer(other); moved.length() > 0 && moved.offset() < ptr.offset() {
-			p.setPointer(other, moved.movedTo(moved.offset()+freed))
-		}
-	}
+	freed := Align(ptr.length()) - Align(size)
+	p.slide(ptr.offset(), ptr.offset()+Align(size), freed)
 	p.setPointer(slot, NewPointer(ptr.State(), ptr.offset()+freed, size))
 	return nil
+}
+
+// slide moves the items' bytes before end by distance, which may be negative, and with
+// them the pointers to items that start before offset.
+func (p *Page) slide(offset, end, distance int) {
+	upper := p.upper()
+	copy(p[upper+distance:], p[upper:end])
+	clear(p[upper : upper+max(distance, 0)])
+	p.set(upperAt, upper+distance)
+	for slot, last := 1, p.Slots(); slot <= last; slot++ {
+		if ptr := p.pointer(slot); ptr.length() > 0 && ptr.offset() < offset {
+			p.setPointer(slot, ptr.movedTo(ptr.offset()+distance))
+		}
+	}
 }
 
 // Delete removes an index item, and moves later slots down by one.

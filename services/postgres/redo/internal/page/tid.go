@@ -11,6 +11,9 @@ type TID struct {
 	Slot  uint16
 }
 
+// NoBlock is a link that leads nowhere.
+const NoBlock = 0xFFFFFFFF
+
 // GetTID reads the TID at the start of b.
 func GetTID(b []byte) TID {
 	return TID{Block: uint32(le.Uint16(b))<<16 | uint32(le.Uint16(b[2:])), Slot: le.Uint16(b[4:])}
