@@ -65,6 +65,7 @@ func newAgent(config Config) *agent {
 		Elect:          a.elect,
 		OpenPages:      a.routes.open,
 	}
+	a.applyBudgets()
 	return a
 }
 

@@ -33,6 +33,7 @@ type Config struct {
 	// MaxUnsentWAL is how many bytes of WAL an endpoint may write that the safekeepers
 	// lack, before it is stopped; 8 GiB if zero.
 	MaxUnsentWAL uint64
+	Budgets      Budgets
 }
 
 // Run serves until ctx ends, and then stops every endpoint.
@@ -42,6 +43,9 @@ func Run(ctx context.Context, config Config) error {
 	default:
 		return schemas.Errorf(schemas.CodeInvalid, "%q is not a kind of data directory: choose %s, %s or %s",
 			config.DataDir, schemas.DataDirPassthrough, schemas.DataDirFUSE, schemas.DataDirCopy)
+	}
+	if err := config.Budgets.check(); err != nil {
+		return err
 	}
 	if err := durable.MkdirAll(config.Dir, 0o700); err != nil {
 		return err

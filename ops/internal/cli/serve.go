@@ -135,5 +135,8 @@ func (a *app) serveCompute() *cobra.Command {
 	})
 	cmd.Flags().StringArrayVar(&cfg.PGBin, "pg-bin", nil, "a folder of PostgreSQL's programs (default: where packages put them)")
 	cmd.Flags().StringVar(&fuse, "fuse", "auto", "how data directories are served: auto, no-passthrough or off")
+	cmd.Flags().Var((*sizeFlag)(&cfg.Budgets.Cache), "cache-budget", "disk for each endpoint's fetched, unwritten blocks (default 8GB)")
+	cmd.Flags().Var((*sizeFlag)(&cfg.Budgets.IngestLag), "max-ingest-lag", "WAL that a working pageserver may lack before writers are slowed (default 256MB)")
+	cmd.Flags().Var((*sizeFlag)(&cfg.Budgets.UnstoredWAL), "max-unstored-wal", "WAL that the object store may lack before writers wait (default 16GB)")
 	return cmd
 }

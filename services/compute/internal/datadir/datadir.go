@@ -44,6 +44,9 @@ type Config struct {
 	Fetch func(ctx context.Context, rel schemas.RelTag, first schemas.BlockNumber, dst []byte) error
 	// Mode is the mode to use or fail. If empty, it is the best to be had.
 	Mode schemas.DataDirMode
+	// CacheBudget bounds the bytes of blocks that were fetched and not written, if it
+	// is not zero. Without FUSE nothing can be fetched again, and it does not apply.
+	CacheBudget int64
 }
 
 // Dir is a data directory. It lacks only pg_control, WAL and configuration files. Its

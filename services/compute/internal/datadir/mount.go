@@ -58,6 +58,7 @@ func (d *Dir) mount(ctx context.Context, cfg Config, home *os.Root, data *plainF
 		return err
 	}
 	d.store = lazy.NewStore(blocks, cfg.Fetch)
+	d.store.SetBudget(cfg.CacheBudget)
 	d.mounts = map[string]*fusefs.FS{}
 	for _, name := range d.lazyFolders() {
 		folder, err := data.root.Open(name)

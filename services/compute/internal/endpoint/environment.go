@@ -44,6 +44,8 @@ type Environment struct {
 	MaxUnsentBytes uint64
 	// StopTimeout is how long a clean stop waits for the last acknowledgement.
 	StopTimeout time.Duration
+	CacheBudget int64 // Of each endpoint's clean fetched blocks; zero for none.
+	Pacing      Pacing
 
 	Find      func(schemas.PGVersion) (pgproc.Install, error)
 	Elect     func(ctx context.Context, ref schemas.TimelineRef, route schemas.SafekeeperRoute, onCommit func(schemas.LSN)) (Proposer, error)

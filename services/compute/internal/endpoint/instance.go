@@ -82,7 +82,7 @@ func (in *instance) buildDataDir() (err error) {
 		return fmt.Errorf("cannot get the data directory at %s: %w", in.proposer.Start(), err)
 	}
 	defer snapshot.Close()
-	in.dir, err = datadir.Open(in.life, datadir.Config{Home: in.home, Snapshot: snapshot, Fetch: in.fetch, Mode: in.env.DataDir})
+	in.dir, err = datadir.Open(in.life, datadir.Config{Home: in.home, Snapshot: snapshot, Fetch: in.fetch, Mode: in.env.DataDir, CacheBudget: in.env.CacheBudget})
 	if err != nil {
 		return err
 	}
@@ -142,7 +142,7 @@ func (in *instance) runFeed(name string) {
 	}
 	source := feed.Source{
 		Socket: in.server.Socket(), Name: name, Users: postmaster.Superusers(in.home, in.spec.Superuser),
-		Start: in.proposer.Start(), Append: in.proposer.Append,
+		Start: in.proposer.Start(), Append: in.pacedAppend(),
 	}
 	if err := in.feed.Run(in.life, source); err != nil {
 		in.fail(err)

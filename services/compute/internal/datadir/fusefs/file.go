@@ -68,7 +68,7 @@ func (n *fileNode) Open(context.Context, uint32) (fs.FileHandle, uint32, syscall
 // of one inode, or add any other kind to passthrough handles. Replies can overtake
 // each other, so a file cannot safely change kind as it becomes whole. Instead every
 // handle of a passthrough mount is a passthrough handle, and one of a file that is
-// not whole adds direct I/O, which sends its reads and writes here all the same.
+// not handed over adds direct I/O, which sends its reads and writes here all the same.
 // Only mmap would then see the sparse file, and PostgreSQL maps no relation.
 func (n *fileNode) open() (fs.FileHandle, uint32, syscall.Errno) {
 	h, err := n.file.Open()
@@ -79,7 +79,7 @@ func (n *fileNode) open() (fs.FileHandle, uint32, syscall.Errno) {
 	switch {
 	case !n.tree.passthrough:
 		flags |= fuse.FOPEN_KEEP_CACHE
-	case !n.file.Whole():
+	case !n.file.HandOver():
 		flags |= fuse.FOPEN_DIRECT_IO
 	}
 	return &handle{file: h, passthrough: n.tree.passthrough}, flags, 0

@@ -46,4 +46,5 @@ type bitmap []uint64
 
 func newBitmap(blocks int) bitmap   { return make(bitmap, (blocks+63)/64) }
 func (b bitmap) has(block int) bool { return b[block/64]&(1<<(block%64)) != 0 }
+func (b bitmap) remove(block int)   { b[block/64] &^= 1 << (block % 64) }
 func (b bitmap) add(block int)      { b[block/64] |= 1 << (block % 64) }

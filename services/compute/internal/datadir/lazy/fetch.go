@@ -102,12 +102,13 @@ func (f *File) fly(ctx context.Context, fl *flight) {
 	pages, err := f.store.fetchBatch(ctx, f.origin.Rel, f.origin.First+schemas.BlockNumber(fl.first), fl.len())
 	if err == nil {
 		defer batches.Put(pages)
+		defer f.store.cache.trim()
 	}
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if err == nil && f.local != nil {
-		err = f.install(fl.span, pages)
+	if err == nil {
+		err = f.withRoom(func() error { return f.install(fl.span, pages) })
 	}
 	fl.err = err
 	f.flights = slices.DeleteFunc(f.flights, func(other *flight) bool { return other == fl })
@@ -133,6 +134,9 @@ func (s *Store) fetchBatch(ctx context.Context, rel schemas.RelTag, first schema
 // install stores those of the fetched blocks that are missing now. The others were
 // written or cut off meanwhile, and the pageserver's version of them is stale.
 func (f *File) install(fetched span, pages *batch) (err error) {
+	if f.local == nil {
+		return nil
+	}
 	base := offsetOf(fetched.first)
 	fetched.runs(batchBlocks, f.isMissing, func(run span) {
 		from, to := offsetOf(run.first), min(offsetOf(run.end), f.floor)
@@ -141,8 +145,25 @@ func (f *File) install(fetched span, pages *batch) (err error) {
 			return
 		}
 		f.markPresent(run)
+		f.adopt(run)
 		f.fetched += run.len()
 	})
+	return err
+}
+
+// withRoom calls write once more if the disk was full, and evicting made room. It
+// unlocks in between.
+func (f *File) withRoom(write func() error) error {
+	err := write()
+	if err == nil {
+		return nil
+	}
+	f.mu.Unlock()
+	again := f.store.cache.shed(err)
+	f.mu.Lock()
+	if again {
+		return write()
+	}
 	return err
 }
 

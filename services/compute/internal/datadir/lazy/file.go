@@ -22,6 +22,7 @@ type File struct {
 	floor   int64  // The smallest size since X, in bytes.
 	present bitmap // Blocks fetched or written; nil until the local file exists.
 	missing int    // How many blocks start below the floor and are not present.
+	clean   cleanBlocks
 
 	local   *os.File // Open while there are handles.
 	handles int
@@ -40,7 +41,7 @@ type Info struct {
 	Modified time.Time
 }
 
-// Stat asks the local file, as writes to a whole file may bypass this package.
+// Stat asks the local file, as writes to one that is handed over may bypass this package.
 func (f *File) Stat() (Info, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -60,7 +61,7 @@ func (f *File) Stat() (Info, error) {
 	return Info{Size: info.Size(), Modified: info.ModTime()}, nil
 }
 
-// Whole reports whether nothing is left to fetch. Once true, it stays true.
+// Whole reports whether nothing is left to fetch.
 func (f *File) Whole() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -102,6 +103,7 @@ func (f *File) openLocal() (err error) {
 		return err
 	}
 	f.present = newBitmap(f.origin.Blocks)
+	f.clean.allocate(f.origin.Blocks)
 	return nil
 }
 
@@ -128,6 +130,7 @@ func (f *File) closeLocal() {
 }
 
 func (f *File) removeLocal() {
+	f.disown(span{0, f.origin.Blocks})
 	if f.present == nil || f.store.ctx.Err() != nil {
 		return
 	}
@@ -168,5 +171,6 @@ func (f *File) lowerFloor(size int64) {
 			f.missing--
 		}
 	}
+	f.disown(span{blocksFor(size), f.origin.Blocks})
 	f.floor = min(f.floor, size)
 }

@@ -51,7 +51,7 @@ func (s *Store) fillQueued() {
 
 // considerFilling is called with the lock held.
 func (f *File) considerFilling() {
-	if f.queued || f.missing == 0 || f.missing > f.fetched*fillRatio || !f.store.filling.Load() {
+	if f.queued || f.missing == 0 || f.missing > f.fetched*fillRatio || !f.store.filling.Load() || !f.store.cache.canKeep(f.clean.count+f.missing) {
 		return
 	}
 	select {
@@ -91,5 +91,7 @@ func (f *File) fillBatch(s span) error {
 	if int64(disk.Bavail)*disk.Bsize < fillHeadroom*offsetOf(f.missing) {
 		return unix.ENOSPC
 	}
+	f.use(s)
+	defer f.unuse(s)
 	return f.await(f.store.ctx, s)
 }

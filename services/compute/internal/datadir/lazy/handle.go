@@ -22,15 +22,17 @@ type Handle struct {
 func (h *Handle) Close() { h.file.release() }
 
 // Descriptor returns the local file's descriptor, valid until the handle or the
-// store is closed. Reading or writing it is sound only if the file is whole.
+// store is closed. Reading or writing it is sound only if the file is handed over.
 func (h *Handle) Descriptor() int { return h.fd }
 
 // ReadAt reads as pread does: a short count means the end of the file.
 func (h *Handle) ReadAt(ctx context.Context, dst []byte, offset int64) (int, error) {
-	if err := h.file.prepareRead(ctx, touched(offset, len(dst))); err != nil {
+	need := touched(offset, len(dst))
+	defer h.file.finishRead(need)
+	if err := h.file.prepareRead(ctx, need); err != nil {
 		return 0, err
 	}
-	// No block becomes missing again, so the read itself needs no lock.
+	// No block in use becomes missing again, so the read itself needs no lock.
 	n, err := h.local.ReadAt(dst, offset)
 	if errors.Is(err, io.EOF) {
 		err = nil
@@ -41,7 +43,7 @@ func (h *Handle) ReadAt(ctx context.Context, dst []byte, offset int64) (int, err
 func (f *File) prepareRead(ctx context.Context, need span) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.missing == 0 {
+	if f.use(need); f.missing == 0 {
 		return nil
 	}
 	if _, miss := f.firstMissing(need); miss {
@@ -53,11 +55,20 @@ func (f *File) prepareRead(ctx context.Context, need span) error {
 	return f.await(ctx, need)
 }
 
+func (f *File) finishRead(need span) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.unuse(need)
+}
+
 // WriteAt writes all of data. It fetches only blocks that it overwrites in part.
 func (h *Handle) WriteAt(ctx context.Context, data []byte, offset int64) error {
 	f := h.file
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	blocks := touched(offset, len(data))
+	f.use(blocks)
+	defer f.unuse(blocks)
 	for _, edge := range [...]int64{offset, offset + int64(len(data))} {
 		if edge%schemas.PageSize == 0 {
 			continue
@@ -66,7 +77,12 @@ func (h *Handle) WriteAt(ctx context.Context, data []byte, offset int64) error {
 			return err
 		}
 	}
-	if _, err := h.local.WriteAt(data, offset); err != nil {
+	err := f.withRoom(func() error {
+		f.disown(blocks) // First, since a write that fails may have changed them in part.
+		_, err := h.local.WriteAt(data, offset)
+		return err
+	})
+	if err != nil {
 		return err
 	}
 	f.markPresent(covered(offset, len(data)))

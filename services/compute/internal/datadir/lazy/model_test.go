@@ -20,7 +20,7 @@ import (
 const modelBlocks = 150
 
 // TestFileBehavesAsAPlainFile does the same to a lazy file and to a plain one. Fetches
-// take virtual time, so read-ahead, filling and abandoned reads land among later steps.
+// take virtual time, so read-ahead, filling, eviction and abandoned reads land among later steps.
 func TestFileBehavesAsAPlainFile(t *testing.T) {
 	for seed := range uint64(60) {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
@@ -51,6 +51,9 @@ func newModel(t *testing.T, seed uint64) *model {
 		}
 		return fetchOriginal(ctx, rel, first, dst)
 	})
+	if seed%2 == 0 {
+		store.SetBudget(offsetOf(int(seed) + 1))
+	}
 	if seed%3 == 0 {
 		store.StartFilling()
 	}
@@ -110,13 +113,13 @@ func (m *model) abandonRead(t *testing.T, offset int64, length int) {
 	}
 }
 
-// write goes straight to the local file once it is whole, as the kernel would.
+// write goes straight to the local file once it is handed over, as the kernel would.
 func (m *model) write(t *testing.T, offset int64, length int) {
 	data := make([]byte, length)
 	_, _ = rand.NewChaCha8([32]byte{byte(m.random.Uint32())}).Read(data)
 	_, err := m.plain.WriteAt(data, offset)
 	must(t, err)
-	if m.file.Whole() {
+	if m.file.HandOver() {
 		_, err = unix.Pwrite(m.handle.Descriptor(), data, offset)
 	} else {
 		err = m.handle.WriteAt(t.Context(), data, offset)
@@ -129,7 +132,7 @@ func (m *model) compare(t *testing.T, offset int64, length int) {
 	must(t, err)
 	got := make([]byte, length)
 	var n int
-	if m.file.Whole() {
+	if m.file.HandOver() {
 		n, err = unix.Pread(m.handle.Descriptor(), got, offset)
 	} else {
 		n, err = m.handle.ReadAt(t.Context(), got, offset)

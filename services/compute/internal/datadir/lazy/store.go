@@ -7,8 +7,10 @@
 //	| present | missing | present | missing | local: written, or zeros |
 //
 // The floor is the smallest size that the file has had since X. Only a block below
-// it can be missing, and a block never becomes missing again. So a file that is
-// whole stays whole, and its local file may then be read and written by anyone.
+// it can be missing. A block that was fetched and never written is clean, and may be
+// evicted: it is still as at X. A written block stays, since it cannot be fetched again.
+// A whole file can be handed over, and its local file may then be read and written by
+// anyone, so nothing of it is evicted any more.
 package lazy
 
 import (
@@ -57,6 +59,9 @@ type Store struct {
 	tasks   sync.WaitGroup
 	lastID  atomic.Uint64
 
+	cache       cache
+	cannotEvict sync.Once
+
 	filling   atomic.Bool
 	fillQueue chan *File
 
@@ -67,12 +72,14 @@ type Store struct {
 // NewStore keeps its files in the empty folder, which it closes when it is closed.
 func NewStore(folder *os.Root, fetch Fetch) *Store {
 	ctx, stop := context.WithCancel(context.Background())
-	return &Store{
+	s := &Store{
 		folder: folder, fetch: fetch, started: time.Now(), ctx: ctx, stop: stop,
 		slots:     make(chan struct{}, maxFetches),
 		fillQueue: make(chan *File, fillQueueLength),
 		open:      map[*File]struct{}{},
 	}
+	s.SetBudget(0)
+	return s
 }
 
 // NewFile returns a file that holds the segment; the zero Segment gives an empty
