@@ -2,7 +2,9 @@ package pageserver
 
 import (
 	"context"
+	"errors"
 	"io"
+	"time"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/kv"
@@ -31,9 +33,22 @@ func (postgresFormat) RecordAt(ctx context.Context, t *timeline.Timeline, at sch
 		return t.Parent.LastRecord, at, nil
 	}
 	start, end, err = pgdata.RecordAt(ctx, t, t.LastRecord(), at)
-	if err == nil && t.Parent != nil && end <= t.Origin.Start {
-		// A child's list of records may lack the last few before its branch point.
+	if t.Parent != nil && (err == nil && end <= t.Origin.Start || errors.Is(err, pgdata.ErrNoRecord) && at > t.Origin.Start && t.Cutoff() == t.Origin.Start) {
+		// A child's list of records may lack the last few before its branch point, and
+		// its parent may have collected all earlier ones.
 		return t.Parent.LastRecord, t.Origin.Start, nil
 	}
 	return start, end, err
+}
+
+func (postgresFormat) Keyspace(ctx context.Context, r kv.Reader, share kv.Share, lsn, oldest schemas.LSN) (kv.Keyspace, error) {
+	return pgdata.Keyspace(ctx, r, share, lsn, oldest)
+}
+
+func (postgresFormat) LSNAt(ctx context.Context, r kv.Reader, from, head schemas.LSN, at time.Time) (schemas.LSN, error) {
+	return pgdata.LSNAt(ctx, r, from, head, at)
+}
+
+func (postgresFormat) TimeAt(ctx context.Context, r kv.Reader, lsn schemas.LSN) (time.Time, error) {
+	return pgdata.TimeAt(ctx, r, lsn)
 }

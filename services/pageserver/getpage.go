@@ -162,7 +162,14 @@ func (s *server) timelineFor(ctx context.Context, request *protocol.Request) (*t
 }
 
 func readPages(ctx context.Context, t *timeline.Timeline, dst []byte, request *protocol.Request) ([]byte, error) {
-	return pgdata.ReadPages(ctx, t, dst, request.Rel, request.First, request.Count, request.NotModifiedSince)
+	for {
+		// The pages are the same at every LSN between the request's two.
+		lsn := min(max(request.NotModifiedSince, t.Cutoff()), request.LSN)
+		pages, err := pgdata.ReadPages(ctx, t, dst, request.Rel, request.First, request.Count, lsn)
+		if lsn == request.LSN || !errors.Is(err, timeline.ErrCollected) {
+			return pages, err
+		}
+	}
 }
 
 // readable returns a timeline once it can be read at lsn.

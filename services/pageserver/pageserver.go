@@ -8,6 +8,7 @@ import (
 	"context"
 	"log/slog"
 	"net"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -24,7 +25,9 @@ const (
 	defaultMemoryBudget = 512 << 20
 	// A branch or a move waits for at most this much to be flushed and uploaded.
 	defaultCheckpointDistance = 32 << 20
-	smallestMemoryBudget      = 1 << 20
+	// leaseGrace is the time for which clients take their leases.
+	leaseGrace           = time.Minute
+	smallestMemoryBudget = 1 << 20
 )
 
 // Config is what a pageserver runs with.
@@ -76,7 +79,7 @@ func Run(ctx context.Context, config Config) error {
 	upcalls := controller.New(config.Controller, config.Token)
 	s := &server{token: config.Token, reads: shares.reads, partitions: partition.NewSet(partition.Env{
 		Node: config.ID, Dir: config.Dir, Store: config.Store, Controller: upcalls, Follow: follow(config.Token), Format: postgresFormat{},
-		MemoryBudget: shares.layers, CheckpointDistance: config.CheckpointDistance, Disk: shares.disk,
+		MemoryBudget: shares.layers, CheckpointDistance: config.CheckpointDistance, Disk: shares.disk, LeaseGrace: leaseGrace,
 	})}
 	node := schemas.Node{ID: config.ID, API: "http://" + api.Addr().String(), Data: data.Addr().String()}
 	return s.serve(ctx, api, data, func(ctx context.Context) (schemas.Assignment, error) {

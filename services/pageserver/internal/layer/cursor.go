@@ -9,9 +9,9 @@ import (
 )
 
 // Collect gives q the file's versions of the keys that it still needs. It reads each
-// block at most once. If it fails, q is as it was before.
+// block at most once. If it fails, it can be tried again.
 func (f *File) Collect(q *Query) error {
-	q.mark()
+	q.enter(&f.info.Name)
 	c := cursor{file: f, query: q}
 	for i := range q.slots {
 		if q.slots[i].whole {
@@ -23,6 +23,7 @@ func (f *File) Collect(q *Query) error {
 		}
 	}
 	c.leave()
+	q.leave(&f.info.Name)
 	return nil
 }
 
@@ -96,7 +97,7 @@ func (c *cursor) load(key *schemas.Key) (found bool, err error) {
 		return false, nil
 	}
 	c.block, c.key = at, nil
-	c.rest, err = c.file.readBlock(at, c.query.scratch.take(int(at.size)))
+	c.rest, err = c.file.readData(at, &c.query.stored, c.query.scratch.take)
 	return err == nil, err
 }
 
@@ -120,9 +121,9 @@ func (c *cursor) scan(slot int, key *schemas.Key) (done bool, err error) {
 			return true, nil
 		}
 		c.key, c.rest = entryKey, rest
-		if order == 0 && version.LSN <= c.query.LSN {
+		version.LSN = max(version.LSN, c.file.info.Name.Start) // An image layer's entries leave it out.
+		if order == 0 && c.query.wants(slot, version.LSN) {
 			c.used = true
-			version.LSN = max(version.LSN, c.file.info.Name.Start) // An image layer's entries leave it out.
 			if c.query.add(slot, version) {
 				return true, nil
 			}

@@ -29,7 +29,7 @@ func (e *extents) add(key schemas.Key) {
 	if len(*e) >= 16*maxExtents {
 		*e = e.finish()
 	}
-	*e = append(*e, KeyRange{key, key.Next()})
+	*e = append(*e, KeyRange{Start: key, End: key.Next()})
 }
 
 // finish closes the narrowest gaps, until at most maxExtents are left.
@@ -50,7 +50,7 @@ func (e extents) finish() []KeyRange {
 
 	merged, from := make([]KeyRange, 0, maxExtents), 0
 	for _, cut := range cuts {
-		merged, from = append(merged, KeyRange{e[from].Start, e[cut-1].End}), cut
+		merged, from = append(merged, KeyRange{Start: e[from].Start, End: e[cut-1].End}), cut
 	}
 	return merged
 }

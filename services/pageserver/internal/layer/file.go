@@ -5,7 +5,9 @@ import (
 	"errors"
 	"hash/crc32"
 	"io"
+	"slices"
 
+	"github.com/klauspost/compress/s2"
 	"github.com/maypok86/otter/v2"
 
 	"github.com/pgvarve/varve/schemas"
@@ -80,7 +82,7 @@ func (f *File) Verify() error {
 			if int(index[j].size) > len(buf) {
 				buf = make([]byte, 2*index[j].size)
 			}
-			if _, err := f.readBlock(&index[j], buf[:index[j].size]); err != nil {
+			if _, _, err := f.readStored(&index[j], buf[:index[j].size]); err != nil {
 				return err
 			}
 		}
@@ -120,19 +122,46 @@ func (f *File) readIndex(at *pointer) ([]pointer, error) {
 	return parsePointers(raw), err
 }
 
-// readBlock reads a block into buf, which has its size, and returns the payload.
+// readBlock reads an index or the root into buf, which has its size, and returns the payload.
 func (f *File) readBlock(at *pointer, buf []byte) ([]byte, error) {
-	if err := f.readAt(buf, at.offset); err != nil {
+	payload, codec, err := f.readStored(at, buf)
+	if err == nil && codec != codecNone {
+		return nil, damaged(f.info.Name, "the index at byte %d is compressed", at.offset)
+	}
+	return payload, err
+}
+
+// readData returns a data block's entries, in memory that it gets from one call of take.
+func (f *File) readData(at *pointer, buf *[]byte, take func(size int) []byte) ([]byte, error) {
+	*buf = slices.Grow((*buf)[:0], int(at.size))[:at.size]
+	payload, codec, err := f.readStored(at, *buf)
+	if err != nil {
 		return nil, err
 	}
-	if len(buf) == 0 || crc32.Checksum(buf, castagnoli) != at.checksum {
-		return nil, damaged(f.info.Name, "the block at byte %d fails its checksum", at.offset)
+	if codec == codecNone {
+		return append(take(len(payload))[:0], payload...), nil
 	}
-	payload, codec := buf[:len(buf)-1], buf[len(buf)-1]
-	if codec != codecNone {
-		return nil, schemas.Errorf(schemas.CodeBroken, "layer %s uses codec %d, which this release lacks: upgrade Varve", f.info.Name, codec)
+	size, err := s2.DecodedLen(payload)
+	if err == nil {
+		payload, err = s2.Decode(take(size), payload)
+	}
+	if err != nil {
+		return nil, damaged(f.info.Name, "the block at byte %d does not decompress: %v", at.offset, err)
 	}
 	return payload, nil
+}
+
+func (f *File) readStored(at *pointer, buf []byte) (payload []byte, codec byte, err error) {
+	if err := f.readAt(buf, at.offset); err != nil {
+		return nil, 0, err
+	}
+	if len(buf) == 0 || crc32.Checksum(buf, castagnoli) != at.checksum {
+		return nil, 0, damaged(f.info.Name, "the block at byte %d fails its checksum", at.offset)
+	}
+	if payload, codec = buf[:len(buf)-1], buf[len(buf)-1]; codec > codecS2 {
+		return nil, 0, schemas.Errorf(schemas.CodeBroken, "layer %s uses codec %d, which this release lacks: upgrade Varve", f.info.Name, codec)
+	}
+	return payload, codec, nil
 }
 
 func (f *File) readAt(buf []byte, offset int64) error {

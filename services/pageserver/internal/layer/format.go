@@ -3,7 +3,7 @@
 //
 //	file     | preamble | data and index blocks | root block | root size 4 |
 //	preamble | magic 8 | format version 4 |
-//	block    | payload | codec 1 |
+//	block    | payload, compressed as the codec says | codec 1 |
 //	data     | entry | entry | ...      by key, and then newest first
 //	entry    | kind and flags 1 | key 18, if it changes | LSN 8 | size varint | data |
 //	index    | pointer | pointer | ...  to data blocks
@@ -33,6 +33,7 @@ const (
 	trailerSize   = 4
 
 	codecNone = 0
+	codecS2   = 1 // Only data blocks are compressed.
 
 	dataBlockSize    = 16 << 10 // A block ends with the entry that takes it past this.
 	pointersPerIndex = 128

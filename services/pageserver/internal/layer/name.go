@@ -6,30 +6,14 @@ import (
 	"strings"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pageserver/internal/kv"
 )
 
-// KeyRange holds the keys from Start up to, but not including, End.
-type KeyRange struct{ Start, End schemas.Key }
+// KeyRange is a range of keys.
+type KeyRange = kv.KeyRange
 
 // AllKeys is the whole key space, which an L0 layer covers.
 func AllKeys() KeyRange { return KeyRange{End: schemas.MaxKey()} }
-
-func (r KeyRange) String() string { return r.Start.String() + "-" + r.End.String() }
-
-// MarshalText implements encoding.TextMarshaler.
-func (r KeyRange) MarshalText() ([]byte, error) { return []byte(r.String()), nil }
-
-// UnmarshalText implements encoding.TextUnmarshaler.
-func (r *KeyRange) UnmarshalText(text []byte) error {
-	first, second, _ := strings.Cut(string(text), "-")
-	start, errStart := schemas.ParseKey(first)
-	end, errEnd := schemas.ParseKey(second)
-	if errStart != nil || errEnd != nil || start.Compare(end) >= 0 {
-		return schemas.Errorf(schemas.CodeBroken, "%q is not a range of keys", text)
-	}
-	*r = KeyRange{start, end}
-	return nil
-}
 
 // Name is a layer's rectangle of keys and LSNs.
 //
@@ -45,6 +29,12 @@ type Name struct {
 func ImageName(keys KeyRange, lsn schemas.LSN) Name {
 	return Name{Keys: keys, Start: lsn, End: lsn + 1, Image: true}
 }
+
+// IsL0 reports whether the layer holds the changes to all keys, as a flush writes them.
+func (n Name) IsL0() bool { return !n.Image && n.Keys == AllKeys() }
+
+// Last returns the highest LSN in the layer.
+func (n Name) Last() schemas.LSN { return n.End - 1 }
 
 func (n Name) String() string {
 	if n.Image {
@@ -82,5 +72,16 @@ type Info struct {
 	// Checksum is that of the root block, and so covers every block.
 	Checksum uint32 `json:"crc32c"`
 	// Extents ascend, and hold every key that the file has a version of.
-	Extents []KeyRange `json:"extents"`
+	Extents kv.Keyspace `json:"extents"`
+	// Pages counts its keys that are pages of relations.
+	Pages int64 `json:"pages,omitempty"`
+}
+
+// Footprint returns the keys that the layer has something to say about. An image also
+// says of the keys that it lacks that they do not exist.
+func (i *Info) Footprint() kv.Keyspace {
+	if i.Name.Image {
+		return kv.Keyspace{i.Name.Keys}
+	}
+	return i.Extents
 }

@@ -20,6 +20,9 @@ const (
 
 // Query gathers the versions of a run of keys, from the newest layer to the oldest,
 // until each key has one that needs no earlier version.
+//
+// Layers come by their last LSN, falling, and may overlap. A delta layer has every
+// version of its keys in its range, so of the next only older versions count.
 type Query struct {
 	// LSN hides later versions. It falls when the query passes a branch point.
 	LSN schemas.LSN
@@ -27,12 +30,14 @@ type Query struct {
 	first   schemas.Key
 	slots   []slot
 	scratch scratch
+	inRun   bool   // The file in hand is a spilled run, which overlaps nothing and may end within an LSN.
+	stored  []byte // A block as its file has it.
 }
 
 type slot struct {
 	versions []kv.Version // Newest first.
 	whole    bool
-	marked   int
+	marked   int // How many versions came from the layers before this one.
 }
 
 var queries = sync.Pool{New: func() any { return &Query{slots: make([]slot, MaxRun)} }}
@@ -54,7 +59,9 @@ func (q *Query) Release() {
 		clear(versions) // Or the pool would keep flushed layers' memory alive.
 		q.slots[i] = slot{versions: versions[:0]}
 	}
-	q.scratch.reset()
+	if q.scratch.reset(); cap(q.stored) > scratchChunkSize {
+		q.stored = nil
+	}
 	queries.Put(q)
 }
 
@@ -75,7 +82,7 @@ func (q *Query) Needed() (KeyRange, bool) {
 	for q.slots[high].whole {
 		high--
 	}
-	return KeyRange{q.Key(low), q.Key(high).Next()}, true
+	return KeyRange{Start: q.Key(low), End: q.Key(high).Next()}, true
 }
 
 // Take returns the i-th key's versions, oldest first. Call it once, at the end.
@@ -91,13 +98,47 @@ func (q *Query) add(i int, v kv.Version) bool {
 	return s.whole
 }
 
-func (q *Query) mark() {
+// wants reports whether the layer in hand may give the i-th key a version at lsn.
+func (q *Query) wants(i int, lsn schemas.LSN) bool {
+	s := &q.slots[i]
+	return lsn <= q.LSN && (s.marked == 0 || q.inRun || lsn < s.versions[s.marked-1].LSN)
+}
+
+// enter starts on a layer. An image takes the place of the changes that it includes,
+// since what those changed may have been collected.
+func (q *Query) enter(name *Name) {
+	q.inRun = name.Start == 0
 	for i := range q.slots {
-		q.slots[i].marked = len(q.slots[i].versions)
+		s := &q.slots[i]
+		if n := len(s.versions); name.Image && n > 0 && !s.whole && name.Keys.Contains(q.Key(i)) {
+			for n > 0 && s.versions[n-1].LSN <= name.Start {
+				n--
+			}
+			s.versions = slices.Delete(s.versions, n, len(s.versions))
+		}
+		s.marked = len(s.versions)
 	}
 }
 
-// rewind forgets what was added since mark.
+// leave ends a layer. A key that an image covers has no earlier version.
+func (q *Query) leave(name *Name) {
+	if !name.Image {
+		return
+	}
+	for i := range q.slots {
+		if s := &q.slots[i]; !s.whole {
+			s.whole = name.Keys.Contains(q.Key(i))
+		}
+	}
+}
+
+// Skip stands for collecting from a layer that has none of the keys that q needs.
+func (q *Query) Skip(name *Name) {
+	q.enter(name)
+	q.leave(name)
+}
+
+// rewind forgets what was added since enter.
 func (q *Query) rewind() {
 	for i := range q.slots {
 		if s := &q.slots[i]; len(s.versions) > s.marked {

@@ -8,12 +8,18 @@ import (
 	"io"
 	"math/rand/v2"
 
+	"github.com/klauspost/compress/s2"
+
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/schemas/wire"
 	"github.com/pgvarve/varve/services/pageserver/internal/kv"
 )
 
-const writeBufferSize = 256 << 10
+const (
+	writeBufferSize = 256 << 10
+	// A block is stored compressed if that saves one part in so many.
+	leastSaving = 8
+)
 
 // Writer writes a layer file in one pass.
 type Writer struct {
@@ -21,6 +27,8 @@ type Writer struct {
 	size    int64
 	started bool
 	extents extents
+	pages   int64
+	packed  []byte // The data block, compressed.
 
 	data, index, root []byte
 	dataAt, indexAt   pointer // The bounds of the data and index blocks being filled.
@@ -44,6 +52,9 @@ func (w *Writer) Add(key schemas.Key, v kv.Version) error {
 	}
 	if newKey {
 		w.extents.add(key)
+		if key.Kind() == schemas.KindPage {
+			w.pages++
+		}
 	}
 	if len(w.data) == 0 {
 		w.dataAt.firstKey, newKey = key, true
@@ -71,10 +82,10 @@ func (w *Writer) Finish(name Name) (Info, error) {
 	if err := w.endIndex(); err != nil {
 		return Info{}, err
 	}
-	info := Info{Name: name, ID: rand.Uint64(), Extents: w.extents.finish()}
+	info := Info{Name: name, ID: rand.Uint64(), Extents: w.extents.finish(), Pages: w.pages}
 	root := wire.AppendText(binary.BigEndian.AppendUint64(nil, info.ID), name.String())
 	var at pointer
-	if err := w.writeBlock(append(root, w.root...), &at); err != nil {
+	if err := w.writeBlock(append(root, w.root...), codecNone, &at); err != nil {
 		return Info{}, err
 	}
 	_, _ = w.out.Write(binary.BigEndian.AppendUint32(nil, at.size))
@@ -86,7 +97,11 @@ func (w *Writer) endData() error {
 	if len(w.data) == 0 {
 		return nil
 	}
-	if err := w.writeBlock(w.data, &w.dataAt); err != nil {
+	payload, codec := w.data, byte(codecNone)
+	if w.packed = s2.Encode(w.packed[:cap(w.packed)], w.data); len(w.packed) <= len(w.data)-len(w.data)/leastSaving {
+		payload, codec = w.packed, codecS2
+	}
+	if err := w.writeBlock(payload, codec, &w.dataAt); err != nil {
 		return err
 	}
 	if len(w.index) == 0 {
@@ -104,13 +119,13 @@ func (w *Writer) endIndex() error {
 	if len(w.index) == 0 {
 		return nil
 	}
-	err := w.writeBlock(w.index, &w.indexAt)
+	err := w.writeBlock(w.index, codecNone, &w.indexAt)
 	w.index, w.root = w.index[:0], w.indexAt.append(w.root)
 	return err
 }
 
-func (w *Writer) writeBlock(payload []byte, at *pointer) error {
-	block := append(payload, codecNone)
+func (w *Writer) writeBlock(payload []byte, codec byte, at *pointer) error {
+	block := append(payload, codec)
 	at.offset, at.size, at.checksum = w.size, uint32(len(block)), crc32.Checksum(block, castagnoli)
 	w.size += int64(len(block))
 	_, err := w.out.Write(block)

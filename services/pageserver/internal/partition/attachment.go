@@ -32,9 +32,10 @@ type Attachment struct {
 	txn     schemas.TxnID
 	inDoubt *schemas.CommitTxn // Sent, and not answered.
 
-	commits effort
-	dirty   chan struct{} // Wakes the committer.
-	holds   atomic.Int32  // Callers that are flushing, and will ask for a commit.
+	compactor compactor
+	commits   effort
+	dirty     chan struct{} // Wakes the committer.
+	holds     atomic.Int32  // Callers that are flushing, and will ask for a commit.
 
 	mu        sync.RWMutex
 	timelines map[schemas.TimelineID]*line
@@ -53,8 +54,10 @@ func (p *partition) load(t *tenure) (*Attachment, error) {
 		dirty: make(chan struct{}, 1), timelines: map[schemas.TimelineID]*line{},
 	}
 	a.config = timeline.Config{
-		Shelf: p.shelf, Budget: p.set.budget, Rebuild: env.Format.Rebuild, CheckpointDistance: env.CheckpointDistance, OnFlush: a.wake,
+		Shelf: p.shelf, Budget: p.set.budget, Rebuild: env.Format.Rebuild, CheckpointDistance: env.CheckpointDistance,
+		Keyspace: a.keyspace, OnFlush: a.filesChanged,
 	}
+	a.compactor = newCompactor(t.life, p.set.compactions)
 	begin := schemas.BeginTxn{Partition: t.location.Partition, Node: env.Node, Ballot: t.location.Ballot, Session: rand.Text()}
 	err := t.retry(t.life, "begin a txn", func() (err error) {
 		a.grant, err = call(t.life, env.Controller.BeginTxn, begin)
@@ -101,7 +104,10 @@ func (a *Attachment) openCommitted(id schemas.TimelineID) *line {
 	for i, stored := range index.Layers {
 		files[i] = a.config.Shelf.Layer(stored)
 	}
-	a.timelines[id] = &line{Timeline: timeline.Open(a.config, index.Identity, parent, files, index.Consistent)}
+	t := timeline.Open(a.config, index.Identity, parent, files, index.Consistent)
+	t.Advance(index.Cutoff)
+	_ = t.Lease(forgottenHolder, t.Cutoff(), a.env.LeaseGrace) // The first, at the cutoff, cannot be refused.
+	a.timelines[id] = &line{Timeline: t}
 	return a.timelines[id]
 }
 

@@ -1,8 +1,10 @@
 package partition
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
@@ -11,6 +13,7 @@ import (
 	"github.com/pgvarve/varve/services/pageserver/internal/metrics"
 	"github.com/pgvarve/varve/services/pageserver/internal/remote"
 	"github.com/pgvarve/varve/services/pageserver/internal/shelf"
+	"github.com/pgvarve/varve/services/pageserver/internal/timeline"
 )
 
 const uploadsInFlight = 4
@@ -23,18 +26,18 @@ type round struct {
 
 // plan is what one txn will commit: the partition's files at one moment.
 type plan struct {
-	round   *round
-	base    *remote.State
-	deleted []schemas.TimelineID
-	orphans []*shelf.Layer
-	kept    map[schemas.TimelineID]*remote.Index
-	changed []change
+	round    *round
+	base     *remote.State
+	settings schemas.TenantSettings
+	deleted  []schemas.TimelineID
+	orphans  []*shelf.Layer
+	kept     map[schemas.TimelineID]*remote.Index
+	changed  []change
 }
 
 type change struct {
-	identity   remote.Identity
-	files      []*shelf.Layer
-	consistent schemas.LSN
+	identity remote.Identity
+	timeline.Stored
 }
 
 // Commit flushes all that has been ingested, and commits it.
@@ -75,12 +78,7 @@ func (a *Attachment) hold() (release func()) {
 	}
 }
 
-func (a *Attachment) wake() {
-	select {
-	case a.dirty <- struct{}{}:
-	default:
-	}
-}
+func (a *Attachment) wake() { nudge(a.dirty) }
 
 // commitUntilEnd commits each change, and returns once uploads have ceased for good.
 // It reports whether the partition must be loaded again.
@@ -90,6 +88,11 @@ func (a *Attachment) commitUntilEnd(t *tenure) (reload bool) {
 	// This node's earlier sessions have ended: by unloading, or with their process.
 	earlier := a.txn - 1
 	cleanup.Go(func() error { return a.acknowledgeThrough(ctx, &effort{log: a.log}, earlier) })
+
+	cleanup.Go(func() error {
+		a.compactUntilEnd()
+		return nil
+	})
 
 	failed, err := a.commitChanges(ctx)
 	t.rejected.Store(schemas.CodeOf(err) == schemas.CodeStale)
@@ -101,6 +104,7 @@ func (a *Attachment) commitUntilEnd(t *tenure) (reload bool) {
 		}
 	}
 	a.mu.Unlock()
+	a.compactor.stop()
 
 	if t.rejected.Load() {
 		metrics.Rejections.Add(ctx, 1)
@@ -144,20 +148,26 @@ func (a *Attachment) commitChanges(ctx context.Context) (*round, error) {
 func (a *Attachment) plan() *plan {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	p := &plan{round: a.wanted, base: a.committed, deleted: slices.Clone(a.deleted), orphans: a.orphans, kept: map[schemas.TimelineID]*remote.Index{}}
-	for id, l := range a.timelines {
-		files, consistent := l.Files()
-		if index := p.base.Indexes[id]; index != nil && index.Consistent == consistent {
+	p := &plan{round: a.wanted, base: a.committed, settings: a.Settings(), deleted: slices.Clone(a.deleted), orphans: a.orphans, kept: map[schemas.TimelineID]*remote.Index{}}
+	parentsFirst := func(x, y *line) int { return cmp.Compare(x.Depth(), y.Depth()) }
+	for _, l := range slices.SortedFunc(maps.Values(a.timelines), parentsFirst) {
+		id, stored := l.ID, l.Stored()
+		if index := p.base.Indexes[id]; index != nil && describes(index, stored) {
 			p.kept[id] = index
 		} else {
-			p.changed = append(p.changed, change{l.Identity, files, consistent})
+			p.changed = append(p.changed, change{l.Identity, stored})
 		}
 	}
-	if idle := len(p.changed) == 0 && len(p.kept) == len(p.base.Indexes); p.round == nil && (idle || a.holds.Load() > 0) {
+	if idle := len(p.changed) == 0 && len(p.kept) == len(p.base.Indexes) && (len(p.kept) == 0 || p.settings == p.base.Manifest.Settings); p.round == nil && (idle || a.holds.Load() > 0) {
 		return nil
 	}
 	a.wanted, a.orphans = nil, nil
 	return p
+}
+
+func describes(index *remote.Index, stored timeline.Stored) bool {
+	sameFile := func(a remote.Layer, b *shelf.Layer) bool { return a.ID == b.Info().ID }
+	return index.Consistent == stored.Consistent && index.Cutoff.LSN == stored.Cutoff.LSN && slices.EqualFunc(index.Layers, stored.Files, sameFile)
 }
 
 func (a *Attachment) commit(ctx context.Context, p *plan) (none schemas.ManifestRef, err error) {
@@ -165,7 +175,7 @@ func (a *Attachment) commit(ctx context.Context, p *plan) (none schemas.Manifest
 	if err := a.commits.retry(ctx, "upload layers", func() error { return a.upload(ctx, txn, p) }); err != nil {
 		return none, schemas.Errorf(schemas.CodeUnavailable, "%w", err)
 	}
-	manifest := remote.Manifest{Partition: a.location.Partition, Count: a.location.Count, TenantName: a.grant.TenantName, Deleted: p.deleted}
+	manifest := remote.Manifest{Partition: a.location.Partition, Count: a.location.Count, TenantName: a.grant.TenantName, Settings: p.settings, Deleted: p.deleted}
 	request, indexes := schemas.CommitTxn{Partition: a.location.Partition, Node: a.env.Node}, p.indexes()
 	var next *remote.State
 	err = a.commits.retry(ctx, "upload a manifest", func() (err error) {
@@ -194,7 +204,7 @@ func (a *Attachment) upload(ctx context.Context, txn *remote.Txn, p *plan) error
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(uploadsInFlight)
 	for _, c := range p.changed {
-		for _, file := range c.files {
+		for _, file := range c.Files {
 			if file.Object() == "" && ctx.Err() == nil {
 				group.Go(func() error { return uploadLayer(ctx, txn, c.identity.ID, file) })
 			}
@@ -226,8 +236,8 @@ func uploadLayer(ctx context.Context, txn *remote.Txn, id schemas.TimelineID, fi
 func (p *plan) indexes() map[schemas.TimelineID]*remote.Index {
 	indexes := p.kept
 	for _, c := range p.changed {
-		index := &remote.Index{Identity: c.identity, Consistent: c.consistent, Layers: make([]remote.Layer, len(c.files))}
-		for i, file := range c.files {
+		index := &remote.Index{Identity: c.identity, Consistent: c.Consistent, Cutoff: c.Cutoff, Layers: make([]remote.Layer, len(c.Files))}
+		for i, file := range c.Files {
 			index.Layers[i] = remote.Layer{Info: *file.Info(), Key: file.Object()}
 		}
 		indexes[c.identity.ID] = index

@@ -5,6 +5,7 @@ package partition
 import (
 	"context"
 	"io"
+	"time"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/objectstore"
@@ -24,7 +25,9 @@ type Env struct {
 	// MemoryBudget covers open and frozen layers, and the cache of layers' indexes.
 	MemoryBudget       int64
 	CheckpointDistance int64
-	Disk               shelf.Disk
+	// LeaseGrace is how long cutoffs stand still after a load, which forgets all leases.
+	LeaseGrace time.Duration
+	Disk       shelf.Disk
 }
 
 // Controller grants txns.
@@ -44,6 +47,11 @@ type Format interface {
 	NewIngest(ctx context.Context, w kv.Writer, share kv.Share, origin schemas.LogOrigin, from schemas.LSN) (Ingest, error)
 	// RecordAt finds the last record that ends at or before at, which t has ingested.
 	RecordAt(ctx context.Context, t *timeline.Timeline, at schemas.LSN) (start, end schemas.LSN, err error)
+	// Keyspace returns the keys that exist at lsn, for a history that starts at oldest.
+	Keyspace(ctx context.Context, r kv.Reader, share kv.Share, lsn, oldest schemas.LSN) (kv.Keyspace, error)
+	// LSNAt returns how far, between from and head, the log had come at a time.
+	LSNAt(ctx context.Context, r kv.Reader, from, head schemas.LSN, at time.Time) (schemas.LSN, error)
+	TimeAt(ctx context.Context, r kv.Reader, lsn schemas.LSN) (time.Time, error)
 }
 
 // Ingest turns WAL into versions. Feed returns the end of the last record wholly put.

@@ -27,11 +27,12 @@ const (
 
 // Set is the partitions of one pageserver.
 type Set struct {
-	env     Env
-	library *shelf.Library
-	budget  *timeline.Budget
-	life    context.Context
-	end     context.CancelFunc
+	env         Env
+	library     *shelf.Library
+	budget      *timeline.Budget
+	compactions chan struct{}
+	life        context.Context
+	end         context.CancelFunc
 
 	mu sync.RWMutex
 	// A detached partition stays, so that its revision still refuses older ones.
@@ -44,7 +45,7 @@ func NewSet(env Env) *Set {
 	cache := env.MemoryBudget / cacheShare
 	s := &Set{
 		env: env, library: shelf.NewLibrary(env.Store, cache).On(env.Disk), budget: timeline.NewBudget(env.MemoryBudget - cache),
-		partitions: map[schemas.PartitionRef]*partition{},
+		partitions: map[schemas.PartitionRef]*partition{}, compactions: make(chan struct{}, compactionsInFlight),
 	}
 	s.life, s.end = context.WithCancel(context.Background())
 	return s

@@ -2,8 +2,10 @@ package partition
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"io"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -46,6 +48,14 @@ func (a *Attachment) Branch(ctx context.Context, id schemas.TimelineID, options 
 	parent, err := a.Timeline(options.Parent)
 	if err != nil {
 		return schemas.LogOrigin{}, err
+	}
+	// Once it exists, the child itself holds its branch point.
+	holder := "branch " + rand.Text()
+	defer parent.Release(holder)
+	if options.At >= parent.Origin.Start {
+		if err := parent.Lease(holder, options.At, math.MaxInt64); err != nil {
+			return schemas.LogOrigin{}, err
+		}
 	}
 	if identity.Origin, identity.Parent.LastRecord, err = a.branchPoint(ctx, parent, options.At); err != nil {
 		return schemas.LogOrigin{}, err

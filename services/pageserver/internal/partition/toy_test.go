@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"time"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/kv"
@@ -17,6 +18,7 @@ type toy struct{}
 
 const (
 	toyStart     = schemas.LSN(0x1000)
+	toyNow       = toyStart + 8000
 	toyRelations = 4
 	toyBlocks    = 150
 	recordSize   = 8
@@ -141,4 +143,33 @@ func (h history) run(relation, first, count int) []byte {
 		}
 	}
 	return bytes.Join(values[first:first+count], nil)
+}
+
+// Keyspace has the blocks of the relations that are not dropped.
+func (toy) Keyspace(ctx context.Context, r kv.Reader, _ kv.Share, lsn, _ schemas.LSN) (kv.Keyspace, error) {
+	ranges := []kv.KeyRange{{Start: droppedKey(0), End: schemas.MaxKey()}}
+	for relation := range toyRelations {
+		dropped, err := r.Get(ctx, nil, droppedKey(relation), lsn)
+		if err != nil && !errors.Is(err, kv.ErrNotFound) {
+			return nil, err
+		}
+		if len(dropped) == 0 {
+			ranges = append(ranges, kv.KeyRange{Start: toyKey(relation, 0), End: toyKey(relation, toyBlocks)})
+		}
+	}
+	return kv.Union(ranges), nil
+}
+
+// droppedKey has a value that is not empty while a relation is dropped.
+func droppedKey(relation int) schemas.Key {
+	return schemas.NewKey(schemas.KindPage+1, schemas.RelTag{}, schemas.BlockNumber(relation))
+}
+
+// TimeAt has the log advance by one byte an hour, and end now at toyNow.
+func (toy) TimeAt(_ context.Context, _ kv.Reader, lsn schemas.LSN) (time.Time, error) {
+	return time.Now().Add((time.Duration(lsn) - time.Duration(toyNow)) * time.Hour), nil
+}
+
+func (toy) LSNAt(_ context.Context, _ kv.Reader, from, head schemas.LSN, at time.Time) (schemas.LSN, error) {
+	return max(from, min(head, toyNow-schemas.LSN(time.Since(at)/time.Hour))), nil
 }

@@ -16,6 +16,9 @@ const (
 	maxChunksBack = 2 << 30 >> chunkBits
 )
 
+// ErrNoRecord means that no record is listed at or before an LSN.
+var ErrNoRecord = errors.New("before the start of the timeline's history")
+
 // recordIndex lists the records that end in each 64 KiB chunk of the log, at about
 // three bytes each. A delta is more entries for the end of the list.
 //
@@ -82,7 +85,7 @@ func RecordAt(ctx context.Context, r kv.Reader, head, at schemas.LSN) (start, en
 			return start, end, err
 		}
 	}
-	return 0, 0, schemas.Errorf(schemas.CodeInvalid, "%s is before the start of the timeline's history: choose a later LSN", at)
+	return 0, 0, schemas.Errorf(schemas.CodeInvalid, "%s is %w: choose a later LSN", at, ErrNoRecord)
 }
 
 // lastEntry returns zeros if every record of the chunk ends after at.

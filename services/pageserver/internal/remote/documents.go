@@ -10,7 +10,12 @@
 package remote
 
 import (
+	"cmp"
+	"slices"
+	"time"
+
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pageserver/internal/kv"
 	"github.com/pgvarve/varve/services/pageserver/internal/layer"
 )
 
@@ -25,6 +30,7 @@ type Manifest struct {
 	Partition  schemas.PartitionRef       `json:"partition"`
 	Count      schemas.PartitionCount     `json:"partition_count"`
 	TenantName string                     `json:"tenant_name"`
+	Settings   schemas.TenantSettings     `json:"settings"`
 	Txn        schemas.TxnID              `json:"txn"`
 	BaseTxn    schemas.TxnID              `json:"base_txn,omitempty"` // The commit that this one builds on.
 	Timelines  map[schemas.TimelineID]Ref `json:"timelines"`          // Each one's newest Index.
@@ -52,7 +58,14 @@ type Index struct {
 	Identity
 	// Consistent is the end of the last record that the layers hold.
 	Consistent schemas.LSN `json:"disk_consistent_lsn"`
+	Cutoff     Cutoff      `json:"cutoff,omitzero"`
 	Layers     []Layer     `json:"layers"` // Oldest first.
+}
+
+// Cutoff is where a timeline's readable history starts. It is zero until garbage is first collected.
+type Cutoff struct {
+	LSN  schemas.LSN `json:"lsn"`  // The end of a record.
+	Time time.Time   `json:"time"` // Of the last commit up to there.
 }
 
 // Layer is a layer file, and the object that holds it.
@@ -66,26 +79,31 @@ type Deadlist struct {
 	Keys []string `json:"keys"`
 }
 
-// check makes sure that the layers tile the timeline's history. A gap would make
-// reads skip changes, and an overlap would make them apply changes twice.
+// check makes sure that the layers hold the history from the cutoff on. A gap would make
+// reads skip changes, and a layer past the end would make them apply changes twice.
 func (x *Index) check() error {
-	var imaged schemas.Key // Where the images so far end.
-	if x.Parent != nil {
-		imaged = schemas.MaxKey()
-	}
-	next := x.Origin.Start + 1
-	for _, l := range x.Layers {
-		switch name := l.Name; {
-		case name.Image && name.Start == x.Origin.Start && name.Keys.Start == imaged:
-			imaged = name.Keys.End
-		case !name.Image && name.Start == next && name.Keys == layer.AllKeys():
-			next = name.End
-		default:
-			return schemas.Errorf(schemas.CodeBroken, "layer %s of timeline %s does not continue the layers before it", name, x.ID)
+	oldest := max(x.Cutoff.LSN, x.Origin.Start)
+	var images []kv.KeyRange
+	var deltas []*layer.Name
+	for i := range x.Layers {
+		switch name := &x.Layers[i].Name; {
+		case name.Start < x.Origin.Start || name.Last() > x.Consistent:
+			return schemas.Errorf(schemas.CodeBroken, "layer %s lies outside the history of timeline %s", name, x.ID)
+		case !name.Image:
+			deltas = append(deltas, name)
+		case name.Start <= oldest:
+			images = append(images, name.Keys)
 		}
 	}
-	if imaged != schemas.MaxKey() || next != x.Consistent+1 {
-		return schemas.Errorf(schemas.CodeBroken, "the layers of timeline %s do not cover its history up to %s", x.ID, x.Consistent)
+	slices.SortFunc(deltas, func(a, b *layer.Name) int { return cmp.Compare(a.Start, b.Start) })
+	reached := oldest
+	for _, name := range deltas {
+		if name.Start <= reached+1 {
+			reached = max(reached, name.Last())
+		}
+	}
+	if reached != x.Consistent || x.Parent == nil && !slices.Equal(kv.Union(images), kv.Everything()) {
+		return schemas.Errorf(schemas.CodeBroken, "the layers of timeline %s do not cover its history from %s to %s", x.ID, oldest, x.Consistent)
 	}
 	return nil
 }

@@ -34,7 +34,8 @@ func TestStateThatCouldServeAWrongPageIsRefused(t *testing.T) {
 	for name, spoil := range map[string]func(root, child *Index){
 		"":                          func(_, _ *Index) {},
 		"a gap":                     func(root, _ *Index) { root.Layers[2] = delta(22, 31) },
-		"an overlap":                func(root, _ *Index) { root.Layers[2] = delta(20, 31) },
+		"a layer past the end":      func(root, _ *Index) { root.Layers[2] = delta(21, 32) },
+		"a gap above the cutoff":    func(root, _ *Index) { root.Cutoff.LSN, root.Layers[1] = 19, delta(11, 20) },
 		"no image":                  func(root, _ *Index) { root.Layers = root.Layers[1:] },
 		"an LSN past the layers":    func(root, _ *Index) { root.Consistent++ },
 		"a parent that ends before": func(root, _ *Index) { root.Layers, root.Consistent = root.Layers[:2], 20 },

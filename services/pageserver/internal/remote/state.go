@@ -30,8 +30,9 @@ func Load(ctx context.Context, store objectstore.Store, partition schemas.Partit
 	if err := fetch(ctx, store, Ref{ref.Key, ref.SHA256}, formatManifest, &s.Manifest); err != nil {
 		return nil, err
 	}
-	if s.Manifest.Partition != partition {
-		return nil, schemas.Errorf(schemas.CodeInvalid, "%s is the manifest of partition %s, not of %s", ref.Key, s.Manifest.Partition, partition)
+	if s.Manifest.Partition != partition || s.Manifest.Txn != ref.Txn {
+		return nil, schemas.Errorf(schemas.CodeInvalid, "%s is the manifest of partition %s and txn %d, not of %s and txn %d",
+			ref.Key, s.Manifest.Partition, s.Manifest.Txn, partition, ref.Txn)
 	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(indexesInFlight)

@@ -29,19 +29,14 @@ type Txn struct {
 
 	mu        sync.Mutex
 	puts      int
-	abandoned []string             // Keys whose PUTs failed.
-	indexes   map[indexVersion]Ref // Those written, so that a second Seal skips them.
-}
-
-type indexVersion struct {
-	timeline   schemas.TimelineID
-	consistent schemas.LSN
+	abandoned []string       // Keys whose PUTs failed.
+	indexes   map[*Index]Ref // Those written, so that a second Seal skips them.
 }
 
 // NewTxn returns the writer of a txn that the catalog has just granted.
 func NewTxn(store objectstore.Store, partition schemas.PartitionRef, id schemas.TxnID) *Txn {
 	prefix := fmt.Sprintf("tenants/%s/%d/%d/", partition.Tenant, partition.Index, id)
-	return &Txn{store: store, id: id, prefix: prefix, indexes: map[indexVersion]Ref{}}
+	return &Txn{store: store, id: id, prefix: prefix, indexes: map[*Index]Ref{}}
 }
 
 // PutLayer uploads a layer file, and returns its key. It is safe for concurrent use.
@@ -84,12 +79,11 @@ func (t *Txn) Seal(ctx context.Context, base *State, manifest Manifest, indexes 
 }
 
 func (t *Txn) putIndex(ctx context.Context, index *Index) (ref Ref, err error) {
-	version := indexVersion{index.ID, index.Consistent}
-	if ref, ok := t.indexes[version]; ok {
+	if ref, ok := t.indexes[index]; ok {
 		return ref, nil
 	}
 	if ref, err = t.putDocument(ctx, fmt.Sprintf("timelines/%s/index_part", index.ID), formatIndex, index); err == nil {
-		t.indexes[version] = ref
+		t.indexes[index] = ref
 	}
 	return ref, err
 }

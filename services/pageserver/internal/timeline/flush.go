@@ -49,12 +49,11 @@ func (t *Timeline) flushOldest(frozen frozenLayer) bool {
 		t.update(func() { t.flushErr = err })
 		return false
 	}
-	files := t.view.Load().files.With(file)
-	t.updateView(func(v *view) {
-		v.frozen, v.files, v.consistent = slices.Clone(v.frozen[1:]), files, frozen.name.End-1
+	t.refile(nil, []*shelf.Layer{file}, func(v *view) {
+		v.frozen, v.consistent = slices.Clone(v.frozen[1:]), frozen.name.End-1
 		t.flushErr = nil
 	})
-	t.account.release(frozen.Size())
+	t.release(frozen.Buffer)
 	metrics.FlushedBytes.Add(t.life, file.Info().Size)
 	t.config.OnFlush()
 	return true
@@ -69,19 +68,18 @@ func (t *Timeline) writeDelta(frozen frozenLayer) (*shelf.Layer, error) {
 	ctx, cancel := context.WithTimeout(t.life, imageTimeout)
 	defer cancel()
 
-	var versions []kv.Version
 	var image []byte
-	for _, key := range frozen.Keys() {
-		versions = slices.AppendSeq(versions[:0], frozen.Versions(key, frozen.name.End-1))
+	err = frozen.Each(frozen.name.End-1, func(key schemas.Key, versions []kv.Version) (err error) {
 		if isHot(versions) {
 			// The image only saves time. Without it a reader meets the same error itself.
 			if image, err = t.Get(ctx, image[:0], key, versions[0].LSN); err == nil {
 				versions = slices.Insert(versions, 0, kv.Version{LSN: versions[0].LSN, Kind: kv.Image, Data: image})
 			}
 		}
-		if err := addAll(draft.Writer, key, versions); err != nil {
-			return nil, err
-		}
+		return addAll(draft.Writer, key, versions)
+	})
+	if err != nil {
+		return nil, err
 	}
 	return draft.Publish(frozen.name)
 }

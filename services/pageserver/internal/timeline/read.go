@@ -8,48 +8,78 @@ import (
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/kv"
 	"github.com/pgvarve/varve/services/pageserver/internal/layer"
+	"github.com/pgvarve/varve/services/pageserver/internal/metrics"
 )
 
 // Get implements kv.Reader.
 func (t *Timeline) Get(ctx context.Context, dst []byte, key schemas.Key, lsn schemas.LSN) ([]byte, error) {
-	return t.getRun(ctx, dst, key, 1, lsn)
+	return t.read(ctx, dst, key, 1, lsn, t.retains)
 }
 
 // GetRun implements kv.Reader. It visits each layer once for many keys.
-func (t *Timeline) GetRun(ctx context.Context, dst []byte, first schemas.Key, count int, lsn schemas.LSN) (_ []byte, err error) {
-	for done := 0; done < count && err == nil; done += layer.MaxRun {
-		dst, err = t.getRun(ctx, dst, first.WithBlock(first.Block()+schemas.BlockNumber(done)), min(count-done, layer.MaxRun), lsn)
+func (t *Timeline) GetRun(ctx context.Context, dst []byte, first schemas.Key, count int, lsn schemas.LSN) ([]byte, error) {
+	return t.read(ctx, dst, first, count, lsn, t.retains)
+}
+
+// admission says whether a view answers for an LSN.
+type admission func(*view, schemas.LSN) error
+
+func (t *Timeline) read(ctx context.Context, dst []byte, first schemas.Key, count int, lsn schemas.LSN, admit admission) (_ []byte, err error) {
+	for done := 0; done < count && err == nil; {
+		n := min(count-done, layer.MaxRun)
+		q := layer.NewQuery(first.WithBlock(first.Block()+schemas.BlockNumber(done)), n, lsn)
+		var sound bool
+		if sound, err = t.gather(ctx, q, admit); sound {
+			for i := 0; i < n && err == nil; i++ {
+				dst, err = t.rebuild(dst, q.Key(i), q.Take(i), lsn)
+			}
+			done += n
+		} else if err == nil {
+			err = ctx.Err()
+		}
+		q.Release()
 	}
 	return dst, err
 }
 
-func (t *Timeline) getRun(ctx context.Context, dst []byte, first schemas.Key, count int, lsn schemas.LSN) (_ []byte, err error) {
-	q := layer.NewQuery(first, count, lsn)
-	defer q.Release()
-	for line := t; line != nil; line = line.parent {
-		if err := line.collect(ctx, q); err != nil {
-			return dst, err
-		}
-		if _, more := q.Needed(); !more {
-			break
-		}
-		q.LSN = min(q.LSN, line.Origin.Start)
+// gather goes through the timeline and its ancestors. It is not sound, and must be done
+// again, if garbage was dropped meanwhile: an ancestor may have counted on images, or on
+// a cutoff, that the views before it did not have yet.
+func (t *Timeline) gather(ctx context.Context, q *layer.Query, admit admission) (sound bool, err error) {
+	collections, v := t.collections.Load(), t.view.Load()
+	if t.parent != nil && t.life.Err() != nil {
+		return false, t.unloaded() // Its parent keeps nothing for it.
 	}
-	for i := 0; i < count && err == nil; i++ {
-		dst, err = t.rebuild(dst, q.Key(i), q.Take(i), lsn)
+	if err := admit(v, q.LSN); err != nil {
+		return false, err
 	}
-	return dst, err
+	metrics.Reads.Add(ctx, 1)
+	for line := t; ; {
+		if err := v.collect(ctx, q); err != nil {
+			return false, err
+		}
+		if _, more := q.Needed(); !more || line.parent == nil {
+			return true, nil
+		}
+		q.LSN, line = min(q.LSN, line.Origin.Start), line.parent
+		if v = line.view.Load(); t.collections.Load() != collections {
+			return false, nil
+		}
+	}
 }
 
-// collect gives q what this timeline's own layers hold.
-func (t *Timeline) collect(ctx context.Context, q *layer.Query) error {
-	v := t.view.Load()
+// collect gives q what one timeline's own layers hold.
+func (v *view) collect(ctx context.Context, q *layer.Query) error {
 	if q.LSN >= v.openStart {
-		v.open.Collect(q)
+		if err := v.open.Gather(q); err != nil {
+			return err
+		}
 	}
 	for _, frozen := range slices.Backward(v.frozen) {
 		if q.LSN >= frozen.name.Start {
-			frozen.Collect(q)
+			if err := frozen.Gather(q); err != nil {
+				return err
+			}
 		}
 	}
 	for search := v.files.Search(q.LSN); ; {
@@ -61,6 +91,11 @@ func (t *Timeline) collect(ctx context.Context, q *layer.Query) error {
 		if !found {
 			return nil
 		}
+		if info := file.Info(); !info.Extents.Overlaps(keys) {
+			q.Skip(&info.Name)
+			continue
+		}
+		metrics.LayerVisits.Add(ctx, 1)
 		if err := file.Collect(ctx, q); err != nil {
 			return err
 		}

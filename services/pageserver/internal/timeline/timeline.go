@@ -1,6 +1,9 @@
 // Package timeline keeps every version of one timeline's keys. Versions go into an
 // open layer in memory, which is frozen and then flushed as an L0 file. A read goes
 // from the newest layer to the oldest, and on into the timeline's ancestors.
+//
+// Compaction merges L0 files into L1 files, covers deep stacks with images, and drops
+// the files that no read at or after the cutoff, and no child, can come to.
 package timeline
 
 import (
@@ -22,9 +25,11 @@ type Config struct {
 	Shelf   *shelf.Shelf
 	Budget  *Budget
 	Rebuild kv.Rebuild
+	// Keyspace returns the keys that exist at lsn, for a history that starts at oldest.
+	Keyspace func(ctx context.Context, r kv.Reader, lsn, oldest schemas.LSN) (kv.Keyspace, error)
 	// CheckpointDistance is how many bytes of WAL, or of memory, fill an open layer.
 	CheckpointDistance int64
-	// OnFlush is called after each new layer file. It must not block.
+	// OnFlush is called after each change to the layer files. It must not block.
 	OnFlush func()
 }
 
@@ -33,6 +38,7 @@ type Timeline struct {
 	remote.Identity
 	config  Config
 	parent  *Timeline // Invariant: its files reach Origin.Start.
+	depth   int       // Its number of ancestors.
 	account *account
 	life    context.Context
 	end     context.CancelFunc
@@ -48,23 +54,34 @@ type Timeline struct {
 	idle    *time.Timer
 	frozen  chan struct{} // Wakes the flusher.
 
+	// collections counts the times that any related timeline has dropped garbage.
+	collections *atomic.Uint64
+	refiling    sync.Mutex // Held to change the files.
+	compacting  sync.Mutex
+	deepened    bool                  // Guarded by compacting: L0s were merged since depth was checked.
+	weighed     map[schemas.LSN]int64 // Guarded by compacting: gains that were not worth an image, by pin.
+
 	mu       sync.Mutex
-	changed  chan struct{} // Closed at the next change; nil while nobody waits.
-	stopped  error         // Why nothing more will be ingested.
-	flushErr error         // Why the last flush failed.
+	children map[*Timeline]struct{}
+	leases   map[string]lease // By holder. Invariant: none is below the cutoff.
+	changed  chan struct{}    // Closed at the next change; nil while nobody waits.
+	stopped  error            // Why nothing more will be ingested.
+	flushErr error            // Why the last flush failed.
 }
 
 // view is the timeline's layers at one moment. It does not change.
 type view struct {
-	open       *layer.Memory
+	open       *layer.Buffer
 	openStart  schemas.LSN
 	frozen     []frozenLayer // Oldest first.
 	files      *layermap.Map[*shelf.Layer]
-	consistent schemas.LSN // The files hold every record that ends at or before it.
+	backlog    []*shelf.Layer // The L0 files that await a merge.
+	cutoff     remote.Cutoff  // The files answer reads from here on, and those of children.
+	consistent schemas.LSN    // The files hold every record that ends at or before it.
 }
 
 type frozenLayer struct {
-	*layer.Memory
+	*layer.Buffer
 	name layer.Name
 }
 
@@ -75,18 +92,47 @@ func Open(config Config, id remote.Identity, parent *Timeline, files []*shelf.La
 		writing: make(chan struct{}, 1), frozen: make(chan struct{}, 1), idle: time.NewTimer(idleAfter),
 	}
 	t.life, t.end = context.WithCancel(context.Background())
-	t.view.Store(&view{open: layer.NewMemory(), openStart: consistent + 1, files: layermap.New(files), consistent: consistent})
+	t.collections, t.weighed, t.children, t.leases = new(atomic.Uint64), map[schemas.LSN]int64{}, map[*Timeline]struct{}{}, map[string]lease{}
+	layers := layermap.New(files)
+	t.view.Store(&view{open: layer.NewBuffer(), openStart: consistent + 1, files: layers, backlog: backlogOf(layers.Layers(), consistent), consistent: consistent})
 	t.lastRecord.Store(uint64(consistent))
+	if parent != nil {
+		t.depth, t.collections = parent.depth+1, parent.collections
+		parent.update(func() { parent.children[t] = struct{}{} })
+	}
 	t.tasks.Go(t.freezeOnDemand)
 	t.tasks.Go(t.flushFrozen)
 	return t
 }
 
-// Close stops flushing, and gives the timeline's memory back. Writes must have ended.
+// Close stops flushes and compaction, and gives back memory and the hold on the parent.
+// Writes must have ended.
 func (t *Timeline) Close() {
 	t.end()
 	t.tasks.Wait()
 	t.account.close()
+	t.compacting.Lock()
+	defer t.compacting.Unlock()
+	if t.parent != nil {
+		t.parent.update(func() { delete(t.parent.children, t) })
+	}
+}
+
+// Depth returns the number of the timeline's ancestors.
+func (t *Timeline) Depth() int { return t.depth }
+
+// Stored is what a timeline's index says, at one moment.
+type Stored struct {
+	Files      []*shelf.Layer // Oldest first.
+	Consistent schemas.LSN
+	Cutoff     remote.Cutoff
+}
+
+// Stored returns the files and what they hold. A parent drops files that its children
+// have ceased to need, so a set of these is whole only if parents are asked first.
+func (t *Timeline) Stored() Stored {
+	v := t.view.Load()
+	return Stored{v.files.Layers(), v.consistent, v.cutoff}
 }
 
 // LastRecord returns the end of the last record that can be read.
