@@ -32,6 +32,7 @@ type measurement struct {
 var measurements = []measurement{
 	{"commit", measureCommits},
 	{"branch", measureBranching},
+	{"redo", measureRedo},
 }
 
 func main() {
