@@ -14,6 +14,7 @@ var (
 	claimReset    = step{name: "Claim the branch, and a name for its old head", activity: do.ClaimReset}
 	completeReset = []step{
 		{name: "Stop the endpoint on the old head", activity: do.StopOldEndpoint, deadline: 5 * time.Minute},
+		{name: "Commit the names on the pageservers", activity: do.ExchangeNames},
 		release,
 		{name: "Start the endpoint again", activity: do.RestartEndpoint, deadline: time.Hour, attempts: 60},
 	}

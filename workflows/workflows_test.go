@@ -46,7 +46,7 @@ var (
 		map[string]string{"ClaimNewBranch": "DropBranch", "Publish": "DeleteLogs DropBranch"},
 	}, {
 		schemas.WorkflowResetBranch, ResetBranch, `{"tenant": "shop", "branch": "main", "at": "10m"}`,
-		"ClaimReset Fork Publish", "StopOldEndpoint Release RestartEndpoint",
+		"ClaimReset Fork Publish", "StopOldEndpoint ExchangeNames Release RestartEndpoint",
 		map[string]string{"ClaimReset": "DropBranch", "Publish": "DeleteLogs DropBranch"},
 	}, {
 		schemas.WorkflowDeleteTenant, DeleteTenant, `{"tenant": "shop"}`,

@@ -24,8 +24,11 @@ func (s *server) api() *rest.Server {
 	rest.Handle(api, "PUT "+partitionRoute+"/location", s.setLocation)
 	rest.Handle(api, "POST "+partitionRoute+"/warm", s.warm)
 	rest.Handle(api, "POST "+partitionRoute+"/commit", s.commit)
+	rest.Handle(api, "POST "+partitionRoute+"/compact", s.compact)
 	rest.Handle(api, "PUT "+timelineRoute+"/import", s.importTimeline)
 	rest.Handle(api, "PUT "+timelineRoute+"/branch", s.branch)
+	rest.Handle(api, "PUT "+timelineRoute+"/replace", s.replace)
+	rest.Handle(api, "PUT "+timelineRoute+"/lease", s.lease)
 	rest.Handle(api, "POST "+timelineRoute+"/locate", s.locate)
 	rest.Handle(api, "POST "+timelineRoute+"/usage", s.usage)
 	rest.Handle(api, "GET "+timelineRoute+"/layers", s.layers)
@@ -62,15 +65,28 @@ func (s *server) warm(r *http.Request, manifest schemas.ManifestRef) (client.War
 }
 
 func (s *server) commit(r *http.Request, _ rest.None) (schemas.ManifestRef, error) {
-	ballot, err := ballotOf(r)
-	if err != nil {
-		return schemas.ManifestRef{}, err
-	}
-	a, err := s.attachment(r, ballot)
+	a, err := s.attachmentOfQuery(r)
 	if err != nil {
 		return schemas.ManifestRef{}, err
 	}
 	return a.Commit(r.Context())
+}
+
+func (s *server) compact(r *http.Request, _ rest.None) (rest.None, error) {
+	a, err := s.attachmentOfQuery(r)
+	if err != nil {
+		return rest.None{}, err
+	}
+	a.AwaitLeases(r.Context(), leaseWait)
+	return rest.None{}, a.Compact(r.Context())
+}
+
+func (s *server) lease(r *http.Request, lease client.Lease) (rest.None, error) {
+	a, t, err := s.timelineToRead(r)
+	if err != nil {
+		return rest.None{}, err
+	}
+	return rest.None{}, a.Lease(t.ID, lease.Holder, lease.LSN, lease.TTL)
 }
 
 func (s *server) importTimeline(r *http.Request, _ rest.None) (schemas.LogOrigin, error) {
@@ -95,6 +111,14 @@ func (s *server) branch(r *http.Request, options client.BranchOptions) (schemas.
 	return a.Branch(r.Context(), id, options)
 }
 
+func (s *server) replace(r *http.Request, options client.ReplaceOptions) (rest.None, error) {
+	a, id, err := s.timelineOf(r, options.Ballot)
+	if err != nil {
+		return rest.None{}, err
+	}
+	return rest.None{}, a.Replace(r.Context(), id, options)
+}
+
 func (s *server) deleteTimeline(r *http.Request, _ rest.None) (rest.None, error) {
 	ballot, err := ballotOf(r)
 	if err != nil {
@@ -113,6 +137,14 @@ func (s *server) attachment(r *http.Request, ballot schemas.Ballot) (*partition.
 		return nil, err
 	}
 	return s.partitions.ForWrites(ref, ballot)
+}
+
+func (s *server) attachmentOfQuery(r *http.Request) (*partition.Attachment, error) {
+	ballot, err := ballotOf(r)
+	if err != nil {
+		return nil, err
+	}
+	return s.attachment(r, ballot)
 }
 
 func (s *server) timelineOf(r *http.Request, ballot schemas.Ballot) (*partition.Attachment, schemas.TimelineID, error) {

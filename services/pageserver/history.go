@@ -17,6 +17,7 @@ import (
 const (
 	locateWait = 20 * time.Second       // For ingest to reach a point.
 	usageWait  = 500 * time.Millisecond // For ingest to reach the head that is measured.
+	leaseWait  = time.Second            // For endpoints to move their leases before a compaction.
 )
 
 // stretch is the part of a branch's history that one timeline holds. It is empty if
@@ -31,7 +32,7 @@ type history []stretch
 
 func historyOf(a *partition.Attachment, t *timeline.Timeline) (h history, err error) {
 	for to := t.LastRecord(); ; {
-		h = append(h, stretch{t, t.Origin.Start, to})
+		h = append(h, stretch{t, t.Cutoff(), to})
 		if t.Parent == nil {
 			return h, nil
 		}

@@ -39,8 +39,9 @@ type Attachment struct {
 
 	mu        sync.RWMutex
 	timelines map[schemas.TimelineID]*line
-	deleted   []schemas.TimelineID // The latest deletions, oldest first.
-	orphans   []*shelf.Layer       // Files to remove after the next commit.
+	deleted   []schemas.TimelineID          // The latest deletions, oldest first.
+	names     map[schemas.TimelineID]string // As in remote.Manifest. It is replaced, never changed.
+	orphans   []*shelf.Layer                // Files to remove after the next commit.
 	committed *remote.State
 	wanted    *round // The next commit, if anyone waits for it.
 	ceased    error  // Why nothing more will be committed.
@@ -85,7 +86,7 @@ func (p *partition) load(t *tenure) (*Attachment, error) {
 // start opens the committed timelines, and has them follow their WAL.
 func (a *Attachment) start() {
 	a.life, a.end = context.WithCancel(context.Background())
-	a.deleted = slices.Clone(a.committed.Manifest.Deleted)
+	a.deleted, a.names = slices.Clone(a.committed.Manifest.Deleted), a.committed.Manifest.Names
 	for id := range a.committed.Indexes {
 		a.feed(a.openCommitted(id), a.grant.Safekeepers[id])
 	}

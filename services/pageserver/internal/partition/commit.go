@@ -30,6 +30,7 @@ type plan struct {
 	base     *remote.State
 	settings schemas.TenantSettings
 	deleted  []schemas.TimelineID
+	names    map[schemas.TimelineID]string
 	orphans  []*shelf.Layer
 	kept     map[schemas.TimelineID]*remote.Index
 	changed  []change
@@ -149,6 +150,7 @@ func (a *Attachment) plan() *plan {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	p := &plan{round: a.wanted, base: a.committed, settings: a.Settings(), deleted: slices.Clone(a.deleted), orphans: a.orphans, kept: map[schemas.TimelineID]*remote.Index{}}
+	p.names = a.names
 	parentsFirst := func(x, y *line) int { return cmp.Compare(x.Depth(), y.Depth()) }
 	for _, l := range slices.SortedFunc(maps.Values(a.timelines), parentsFirst) {
 		id, stored := l.ID, l.Stored()
@@ -175,7 +177,7 @@ func (a *Attachment) commit(ctx context.Context, p *plan) (none schemas.Manifest
 	if err := a.commits.retry(ctx, "upload layers", func() error { return a.upload(ctx, txn, p) }); err != nil {
 		return none, schemas.Errorf(schemas.CodeUnavailable, "%w", err)
 	}
-	manifest := remote.Manifest{Partition: a.location.Partition, Count: a.location.Count, TenantName: a.grant.TenantName, Settings: p.settings, Deleted: p.deleted}
+	manifest := remote.Manifest{Partition: a.location.Partition, Count: a.location.Count, TenantName: a.grant.TenantName, Settings: p.settings, Deleted: p.deleted, Names: p.names}
 	request, indexes := schemas.CommitTxn{Partition: a.location.Partition, Node: a.env.Node}, p.indexes()
 	var next *remote.State
 	err = a.commits.retry(ctx, "upload a manifest", func() (err error) {

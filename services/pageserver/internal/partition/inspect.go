@@ -25,7 +25,7 @@ func (a *Attachment) StoredSize(of schemas.TimelineID) (own, all int64) {
 func (a *Attachment) LayerMap(t *timeline.Timeline) schemas.LayerMap {
 	files, _ := t.Files()
 	described := schemas.LayerMap{
-		Partition: a.location.Partition.Index, Start: t.Origin.Start, Cutoff: t.Origin.Start, Head: t.LastRecord(),
+		Partition: a.location.Partition.Index, Start: t.Origin.Start, Cutoff: t.Cutoff(), Head: t.LastRecord(),
 		Layers: make([]schemas.Layer, len(files)),
 	}
 	for i, file := range files {

@@ -1,6 +1,7 @@
 package partition
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -158,7 +159,7 @@ func (a *Attachment) remove(id schemas.TimelineID) (*line, error) {
 	var children []string
 	for _, l := range a.timelines {
 		if l.Parent != nil && l.Parent.ID == id {
-			children = append(children, l.Name)
+			children = append(children, cmp.Or(a.names[l.ID], l.Name))
 		}
 	}
 	if len(children) > 0 {

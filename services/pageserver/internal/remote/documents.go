@@ -34,6 +34,8 @@ type Manifest struct {
 	Txn        schemas.TxnID              `json:"txn"`
 	BaseTxn    schemas.TxnID              `json:"base_txn,omitempty"` // The commit that this one builds on.
 	Timelines  map[schemas.TimelineID]Ref `json:"timelines"`          // Each one's newest Index.
+	// Names holds those that resets have changed. They go before the names in the indexes.
+	Names map[schemas.TimelineID]string `json:"names,omitempty"`
 	// Deleted lists the latest deletions, so that a delayed request cannot undo one.
 	Deleted []schemas.TimelineID `json:"deleted,omitempty"`
 }
