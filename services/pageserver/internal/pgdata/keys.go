@@ -46,7 +46,7 @@ const mappingVersion = 1
 
 var le = binary.LittleEndian
 
-// The cluster keys. All but the first two are tables.
+// The cluster keys. Those that map one thing to another are tables.
 var (
 	controlKey     = clusterKey(0) // mappingVersion 1, then pg_control as imported
 	countersKey    = clusterKey(1) // counters

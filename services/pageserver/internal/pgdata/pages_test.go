@@ -158,3 +158,13 @@ func TestIngestResumesAfterTheStoreFails(t *testing.T) {
 		}
 	}
 }
+
+func TestBlockNumberThatWouldWrapTheSizeIsRefused(t *testing.T) {
+	tl := fresh(t)
+	in, err := NewIngest(t.Context(), &failing{tl.store, 1}, whole, tl.origin, tl.head)
+	check(t, err)
+	block := wal.Block{Rel: testRel, Number: absent, Image: wal.Image{Data: zeroPage[:], Apply: true}}
+	if err := in.changePages(&wal.Record{Version: 15, Info: xlogImages, Blocks: []wal.Block{block}}); !errors.Is(err, errMalformed) {
+		t.Errorf("got %v", err)
+	}
+}
