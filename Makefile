@@ -30,6 +30,7 @@ bench: packages build
 soak: test-packages build
 	VARVE_SIM_SEEDS=20000 go test -count=1 -timeout=2h ./services/safekeeper/...
 	go test -count=10 -timeout=3h -run='Survive|Relocat' ./ops/e2e
+	VARVE_SEEDS=1-50 go test -count=1 -timeout=2h -tags=soak -run='OverOneGiB|RestartFromStorage' ./ops/e2e
 
 packages:
 	@ops/scripts/packages.sh postgresql-15 postgresql-client-15 fuse3
