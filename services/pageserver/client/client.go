@@ -36,6 +36,7 @@ type TimelineStatus struct {
 	DiskConsistent   schemas.LSN `json:"disk_consistent_lsn"`   // In layer files.
 	RemoteConsistent schemas.LSN `json:"remote_consistent_lsn"` // In a committed txn.
 	Error            string      `json:"error,omitempty"`       // Why ingest has stopped.
+	Stalled          string      `json:"stalled,omitempty"`     // Why ingest waits, until there is room.
 }
 
 // ImportOptions describes a timeline that starts from a data directory.

@@ -167,6 +167,9 @@ func (a *Attachment) describe(status *client.Status) {
 		if err := l.Err(); err != nil {
 			s.Error = err.Error()
 		}
+		if err := l.Stalled(); err != nil {
+			s.Stalled = err.Error()
+		}
 		status.Timelines[id] = s
 	}
 }

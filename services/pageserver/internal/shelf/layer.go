@@ -59,20 +59,10 @@ func (l *Layer) Fetch(ctx context.Context) error {
 }
 
 // Collect gives q the layer's versions, fetching the file first if need be.
-func (l *Layer) Collect(ctx context.Context, q *layer.Query) (err error) {
-	for range readAttempts {
-		var pin Pin
-		if pin, err = l.Pin(ctx); err != nil {
-			return err
-		}
-		if err = pin.Collect(q); err == nil {
-			pin.Release()
-			return nil
-		}
-		pin.Discard(err)
-		pin.Release()
-	}
-	return schemas.Errorf(schemas.CodeUnavailable, "the pageserver's disk keeps failing: check it, or relocate the tenant: %w", err)
+func (l *Layer) Collect(ctx context.Context, q *layer.Query) error {
+	s := scan{layer: l}
+	defer s.done()
+	return s.read(ctx, func(f *layer.File) error { return f.Collect(q) })
 }
 
 // Content checks the whole local file, and returns its bytes for an upload.

@@ -74,14 +74,33 @@ func (l *Library) reserve(ctx context.Context, bytes int64) error {
 	}
 }
 
-// AwaitUploads returns once the shelf may be given more layers. Those that await their
+var errCrowded = schemas.Errorf(schemas.CodeUnavailable, "layers that await their upload fill the disk budget: check the object store and the controller")
+
+// crowded reports whether the shelf must be given no more layers. Those that await their
 // upload cannot be evicted, so they get half of the budget, and reads the rest. A shelf
 // that owes nothing may go a little further: another's trouble must not stop it.
+// The caller holds the lock.
+func (s *Shelf) crowded() bool {
+	unsent, quarter := s.library.unsent, s.library.disk.Budget/4
+	return unsent > 3*quarter || unsent > 2*quarter && s.unsent > 0
+}
+
+// Crowded returns an error while AwaitUploads would wait.
+func (s *Shelf) Crowded() error {
+	s.library.mu.Lock()
+	defer s.library.unlock()
+	if s.crowded() {
+		return errCrowded
+	}
+	return nil
+}
+
+// AwaitUploads returns once the shelf may be given more layers.
 func (s *Shelf) AwaitUploads(ctx context.Context) error {
 	l := s.library
 	for {
 		l.mu.Lock()
-		if quarter := l.disk.Budget / 4; l.unsent <= 2*quarter || s.unsent == 0 && l.unsent <= 3*quarter {
+		if !s.crowded() {
 			l.unlock()
 			return nil
 		}
@@ -90,7 +109,7 @@ func (s *Shelf) AwaitUploads(ctx context.Context) error {
 		select {
 		case <-changed:
 		case <-ctx.Done():
-			return schemas.Errorf(schemas.CodeUnavailable, "layers that await their upload fill the disk budget: check the object store and the controller: %w", ctx.Err())
+			return errCrowded
 		}
 	}
 }

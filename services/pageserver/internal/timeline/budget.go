@@ -3,6 +3,7 @@ package timeline
 import (
 	"context"
 	"sync"
+	"time"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/metrics"
@@ -11,7 +12,8 @@ import (
 // Budget bounds the memory of all of a process's open and frozen layers.
 //
 // Once open layers take half of it, the largest is frozen. Once all of it is taken,
-// ingest waits for a flush. So each timeline can pass it by one Apply at most.
+// ingest waits for a flush, and what is being put spills to the disk. So each timeline
+// can pass it by one chunk of its layer at most.
 type Budget struct {
 	limit int64
 
@@ -54,6 +56,12 @@ type account struct {
 	budget       *Budget
 	open, frozen int64
 	pressed      chan struct{} // Asks the timeline to freeze its open layer.
+	stalled      error         // Why a spill is waiting.
+
+	// These are guarded by the timeline's writing lock instead.
+	noted    int64           // The same as open.
+	applying context.Context // Of the Apply in progress.
+	oldest   time.Time       // When the open layer got its first record; zero if it has none.
 }
 
 func (b *Budget) open() *account {
@@ -64,16 +72,31 @@ func (b *Budget) open() *account {
 	return a
 }
 
-func (a *account) openSize() int64 {
-	a.budget.mu.Lock()
-	defer a.budget.mu.Unlock()
-	return a.open
+// mustSpill reports whether the budget is spent, or this open layer is crowding out all others.
+func (a *account) mustSpill() bool {
+	b := a.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.used > b.limit || a.open > b.limit-b.limit/4
 }
 
-func (a *account) setOpen(size int64) { a.change(func() { a.open = size }) }
+// stall sets why a spill is waiting, and returns what was set before.
+func (a *account) stall(cause error) (before error) {
+	a.budget.mu.Lock()
+	defer a.budget.mu.Unlock()
+	before, a.stalled = a.stalled, cause
+	return before
+}
+
+func (a *account) setOpen(size int64) {
+	a.noted = size
+	a.change(func() { a.open = size })
+}
+
 func (a *account) release(size int64) { a.change(func() { a.frozen -= size }) }
 
 func (a *account) freeze() {
+	a.noted, a.oldest = 0, time.Time{}
 	a.change(func() {
 		a.open, a.frozen = 0, a.frozen+a.open
 		select {

@@ -98,6 +98,7 @@ func (c *compaction) writeImages(ctx context.Context, tiles []tile, lsn schemas.
 	out := &slicer{config: &c.config, name: layer.ImageName(tiles[0].Keys, lsn), done: func(l *shelf.Layer) {
 		c.refile(nil, []*shelf.Layer{l}, func(*view) {})
 		c.config.OnFlush()
+		_ = c.config.Shelf.AwaitUploads(ctx) // It fails only with ctx, as the next key then does.
 	}}
 	defer out.close()
 	for i := range tiles {

@@ -161,6 +161,9 @@ func (t *Timeline) Wait(ctx context.Context, lsn schemas.LSN, bound time.Duratio
 	defer cancel()
 	err := t.await(ctx, func() (bool, error) { return t.LastRecord() >= lsn, t.stopped })
 	if err != nil && ctx.Err() != nil && schemas.Retryable(err) {
+		if cause := t.Stalled(); cause != nil {
+			return schemas.Errorf(schemas.CodeUnavailable, "timeline %s has reached %s but not %s: %w", t.ID, t.LastRecord(), lsn, cause)
+		}
 		return schemas.Errorf(schemas.CodeUnavailable, "timeline %s has reached %s but not %s: check that its safekeepers are up, and that the LSN is not past its head",
 			t.ID, t.LastRecord(), lsn)
 	}

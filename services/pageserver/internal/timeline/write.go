@@ -1,6 +1,7 @@
 package timeline
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -12,11 +13,21 @@ import (
 	"github.com/pgvarve/varve/services/rest"
 )
 
-// A large open layer is flushed once writes pause, so that a branch or a move that
-// follows a load does not wait for it.
 const (
+	// A large open layer is flushed once writes pause, so that a branch or a move that
+	// follows a load does not wait for it.
 	idleAfter = 250 * time.Millisecond
 	idleSize  = 4 << 20
+	// A small one is flushed after a longer pause, and any at a certain age, so that
+	// its WAL reaches the object store and the safekeepers can let go of it.
+	quietAfter = time.Minute
+	maxOpenAge = 10 * time.Minute
+
+	// maxBacklog is how many L0 layers may await a merge before ingest waits too.
+	maxBacklog = 4 * MergeAt
+	// maxFrozen is the same for a flush. A flush never waits for the disk budget, so
+	// this bounds how far flushes can pass it.
+	maxFrozen = 2
 )
 
 // Writer returns the timeline as ingest sees it. Put only within Apply.
@@ -43,15 +54,16 @@ func (w writer) Put(key schemas.Key, version kv.Version) error {
 		return schemas.Errorf(schemas.CodeBroken, "a version at %s comes too late: the timeline has reached %s", version.LSN, max(t.lastPut, t.LastRecord()))
 	}
 	t.lastPut = version.LSN
-	t.view.Load().open.Put(key, version)
-	return nil
+	open := t.view.Load().open
+	open.Put(key, version)
+	return t.grown(open)
 }
 
-// Apply waits for room in the memory budget, and runs put, which returns the end of
+// Apply waits for room in the budgets, and runs put, which returns the end of
 // the last record that it wholly put. Readers then see all records up to there. If put
 // fails, the timeline stops: what it put of a later record is never read or flushed.
 func (t *Timeline) Apply(ctx context.Context, put func() (schemas.LSN, error)) error {
-	if err := t.config.Budget.admit(ctx); err != nil {
+	if err := t.admit(ctx); err != nil {
 		return err
 	}
 	if err := t.lock(ctx); err != nil {
@@ -61,6 +73,7 @@ func (t *Timeline) Apply(ctx context.Context, put func() (schemas.LSN, error)) e
 	if err := t.Err(); err != nil {
 		return err
 	}
+	t.account.applying = ctx
 	end, err := guard(put)
 	if err == nil && t.lastPut > max(end, t.LastRecord()) {
 		err = fmt.Errorf("the record at %s was put only in part", t.lastPut)
@@ -73,12 +86,56 @@ func (t *Timeline) Apply(ctx context.Context, put func() (schemas.LSN, error)) e
 	switch full := t.config.CheckpointDistance; {
 	case err != nil:
 		return t.stop(ctx, err)
-	case v.open.Size() >= full || int64(t.LastRecord()+1-v.openStart) >= full:
+	case v.open.Spilled() || v.open.Size() >= full || int64(t.LastRecord()+1-v.openStart) >= full:
 		t.freeze()
-	case v.open.Size() >= idleSize:
-		t.idle.Reset(idleAfter)
+	case t.LastRecord() >= v.openStart:
+		t.idle.Reset(t.patience(v.open.Size()))
 	}
 	return nil
+}
+
+// admit is where back-pressure starts: ingest waits while compaction, uploads or flushes
+// are behind, and an endpoint slows its writers while ingest is.
+func (t *Timeline) admit(ctx context.Context) error {
+	if !t.keepsUp() {
+		if err := t.await(ctx, func() (bool, error) { return t.keepsUp(), nil }); err != nil {
+			return err
+		}
+	}
+	if err := t.config.Shelf.AwaitUploads(ctx); err != nil {
+		return err
+	}
+	return t.config.Budget.admit(ctx)
+}
+
+func (t *Timeline) keepsUp() bool {
+	return len(t.view.Load().frozen) < maxFrozen && t.Backlog() < maxBacklog
+}
+
+// patience returns how long the open layer may now wait for more WAL.
+func (t *Timeline) patience(size int64) time.Duration {
+	if t.account.oldest.IsZero() {
+		t.account.oldest = time.Now()
+	}
+	pause := quietAfter
+	if size >= idleSize {
+		pause = idleAfter
+	}
+	return min(pause, maxOpenAge-time.Since(t.account.oldest))
+}
+
+// Stalled returns why ingest is held up, if it is. It goes on by itself once it can.
+func (t *Timeline) Stalled() error {
+	if backlog := t.Backlog(); backlog >= maxBacklog {
+		return schemas.Errorf(schemas.CodeUnavailable, "%d layers await compaction: if that lasts, see the pageserver's log", backlog)
+	}
+	crowded := t.config.Shelf.Crowded()
+	t.mu.Lock()
+	err := t.flushErr
+	t.mu.Unlock()
+	t.config.Budget.mu.Lock()
+	defer t.config.Budget.mu.Unlock()
+	return cmp.Or(err, t.account.stalled, crowded)
 }
 
 func guard(put func() (schemas.LSN, error)) (end schemas.LSN, err error) {
@@ -97,7 +154,7 @@ func (t *Timeline) stop(ctx context.Context, cause error) error {
 	}
 	t.update(func() { t.stopped = err })
 	t.freeze()
-	t.updateView(func(v *view) { v.open = layer.NewMemory() }) // It held no whole record.
+	t.updateView(func(v *view) { v.open = layer.NewBuffer() }) // It held no whole record.
 	t.account.setOpen(0)
 	return err
 }
@@ -117,9 +174,6 @@ func (t *Timeline) freezeOnDemand() {
 		select {
 		case <-t.account.pressed:
 		case <-t.idle.C:
-			if t.account.openSize() < idleSize {
-				continue
-			}
 		case <-t.life.Done():
 			return
 		}
@@ -148,7 +202,7 @@ func (t *Timeline) freeze() {
 	t.updateView(func(v *view) {
 		name := layer.Name{Keys: layer.AllKeys(), Start: v.openStart, End: end}
 		v.frozen = append(slices.Clone(v.frozen), frozenLayer{v.open, name})
-		v.open, v.openStart = layer.NewMemory(), end
+		v.open, v.openStart = layer.NewBuffer(), end
 	})
 	signal(t.frozen)
 }
