@@ -22,7 +22,8 @@ var blockIDs = map[string][]int{
 	"Btree/INSERT_LEAF": {0}, "Btree/INSERT_UPPER": {0, 1}, "Btree/INSERT_META": {0, 1, 2}, "Btree/INSERT_POST": {0},
 	"Btree/SPLIT_L": {0, 1, 2, 3}, "Btree/SPLIT_R": {0, 1, 2, 3}, "Btree/NEWROOT": {0, 1, 2},
 	"Btree/DEDUP": {0}, "Btree/DELETE": {0}, "Btree/VACUUM": {0}, "Btree/META_CLEANUP": {0},
-	"Btree/MARK_PAGE_HALFDEAD": {0, 1}, "Btree/UNLINK_PAGE": {0, 1, 2, 3}, "Btree/UNLINK_PAGE_META": {0, 2, 4},
+	"Btree/MARK_PAGE_HALFDEAD": {0, 1}, "Btree/UNLINK_PAGE": {0, 1, 2, 3},
+	"Btree/UNLINK_PAGE_META": {0, 2, 3, 4}, // Only a page with no left sibling moves the fast root.
 
 	"Hash/INIT_META_PAGE": {0}, "Hash/INIT_BITMAP_PAGE": {0, 1}, "Hash/INSERT": {0, 1}, "Hash/ADD_OVFL_PAGE": {0, 1, 2, 3, 4},
 	"Hash/SPLIT_ALLOCATE_PAGE": {0, 1, 2}, "Hash/SPLIT_PAGE": nil, "Hash/SPLIT_COMPLETE": {0, 1}, "Hash/SPLIT_CLEANUP": {0},
@@ -46,8 +47,9 @@ var blockIDs = map[string][]int{
 // handBuilt lists the cases that no quick workload can reach, with the reason. Each has
 // a test in handbuilt_test.go.
 var handBuilt = map[string]string{
-	"Hash/ADD_OVFL_PAGE/block3": "a second bitmap takes 256 MB of overflow pages",
-	"Hash/SQUEEZE_PAGE/block4":  "the server frees only the last page of a chain",
+	"Hash/ADD_OVFL_PAGE/block3":     "a second bitmap takes 256 MB of overflow pages",
+	"Hash/SQUEEZE_PAGE/block4":      "the server frees only the last page of a chain",
+	"SPGist/ADD_NODE to its parent": "the server has locked the parent's page, so its search for room passes over it",
 }
 
 // variant is a form of a record type that takes another path through redo.
@@ -108,6 +110,7 @@ var variants = []variant{
 	{"SPGist/MOVE_LEAFS", "of a dead tuple", flagged(3, 1, 1)},
 	{"SPGist/ADD_NODE", "in place", flagged(5, 0xFF, 0xFF)},
 	{"SPGist/ADD_NODE", "away from its parent", flagged(5, 0xFF, 0)},
+	{"SPGist/ADD_NODE", "to its parent", flagged(5, 0xFF, 1)},
 	{"SPGist/ADD_NODE", "onto a new page", flagged(4, 1, 1)},
 	{"SPGist/SPLIT_TUPLE", "in place", flagged(5, 1, 1)},
 	{"SPGist/SPLIT_TUPLE", "onto a new page", flagged(4, 1, 1)},

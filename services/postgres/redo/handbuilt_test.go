@@ -64,6 +64,19 @@ func TestHashPageFreedInMidChainIsUnlinkedFromTheNext(t *testing.T) {
 	wantPage(t, replayed(t, s.before, rec, 4), want)
 }
 
+func TestSPGistTupleThatMovesToItsParentsPageIsLinkedThere(t *testing.T) {
+	const parentIDAt, downlinkAt, upperAt, innerHeaderSize = 5, 6, 14, 8
+	s := checked(t).sample(t, "SPGist/ADD_NODE onto a new page")
+	want := replayed(t, s.before, s.rec, 1)
+	// The new page has only this tuple, so it stands in for the parent too: slot 1, node 0.
+	rec := withoutCheckImages(s.rec)
+	rec.Main[parentIDAt] = 1
+	le.PutUint32(rec.Main[downlinkAt:], 1)
+	inner := want[le.Uint16(want[upperAt:]):]
+	copy(inner[innerHeaderSize+le.Uint16(inner[2:]):], []byte{0, 0, byte(rec.Block(1).Number), byte(rec.Block(1).Number >> 8), 1, 0})
+	wantPage(t, replayed(t, s.before, rec, 1), want)
+}
+
 // A checkpoint between a split and its parent's update gives the left half such an image.
 func TestGistImageOfASplitPageStillGetsItsNSN(t *testing.T) {
 	for _, name := range []string{"Gist/PAGE_UPDATE/block1", "Gist/PAGE_SPLIT/block0"} {

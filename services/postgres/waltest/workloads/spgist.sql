@@ -32,12 +32,3 @@ CREATE INDEX ON trie USING spgist (key) WITH (fillfactor = 100);
 INSERT INTO trie SELECT trie_key(i, i % 7, i / 7 % 5, i / 35) FROM generate_series(0, 279) i;
 INSERT INTO trie SELECT left(trie_key(i, i % 7, i / 7 % 5, 0), 1 + i * 53 % 1700) || chr(65 + i % 26) FROM generate_series(0, 299) i;
 INSERT INTO trie SELECT left(trie_key(i, i % 7, i / 7 % 5, 8 + i / 35), 1900) FROM generate_series(0, 699) i;
-
--- A parent outgrows the page that it shares with its children. Then one of them does, and follows it.
-CREATE TABLE family (key text COLLATE "C");
-ALTER TABLE family ALTER key SET STORAGE PLAIN;
-CREATE INDEX ON family USING spgist (key) WITH (fillfactor = 100);
-INSERT INTO family VALUES ('other');
-INSERT INTO family SELECT 'a' || i % 7 || repeat('q', 1000) || chr(48 + i / 7) FROM generate_series(0, 83) i;
-INSERT INTO family SELECT 'a' || chr(56 + i) FROM generate_series(0, 69) i;
-INSERT INTO family SELECT 'a' || i % 7 || repeat('q', 1000) || chr(60 + i / 7) FROM generate_series(0, 139) i;

@@ -16,6 +16,7 @@ const (
 	distancesSizeAt   = page.TIDSize
 	segmentHeaderSize = 8
 	slotBits          = 11
+	maxDistance       = 1 << (32 + slotBits)
 )
 
 // What an edit does at a segment, and its operands.
@@ -157,7 +158,7 @@ func (e *editor) merge(segment, tids []byte) error {
 		}
 		if next == kept {
 			distance, size := binary.Uvarint(distances)
-			if size <= 0 && len(distances) > 0 {
+			if size <= 0 && len(distances) > 0 || distance > maxDistance {
 				return errSegment
 			}
 			if kept, distances = kept+distance, distances[size:]; size == 0 {

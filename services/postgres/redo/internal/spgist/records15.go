@@ -173,7 +173,7 @@ func pickSplit(s steps, rec *wal.Record, id uint8) (steps, error) {
 		s = s.bury(from, who.stubFor(target))
 	}
 	for i, pageID := range pages {
-		if leaf := takeLeaf(&leaves); pageID == id {
+		if leaf := takeLeaf(&leaves); min(pageID, 1) == id {
 			s = s.put(actPlace, uint16(to.At(i)), leaf)
 		}
 	}
