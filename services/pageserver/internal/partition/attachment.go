@@ -56,7 +56,7 @@ func (p *partition) load(t *tenure) (*Attachment, error) {
 	}
 	a.config = timeline.Config{
 		Shelf: p.shelf, Budget: p.set.budget, Rebuild: env.Format.Rebuild, CheckpointDistance: env.CheckpointDistance,
-		Keyspace: a.keyspace, OnFlush: a.filesChanged,
+		Settings: a.Settings, Keyspace: a.keyspace, OnFlush: a.filesChanged,
 	}
 	a.compactor = newCompactor(t.life, p.set.compactions)
 	begin := schemas.BeginTxn{Partition: t.location.Partition, Node: env.Node, Ballot: t.location.Ballot, Session: rand.Text()}

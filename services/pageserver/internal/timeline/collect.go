@@ -91,7 +91,7 @@ func (c *compaction) imageAtPin(ctx context.Context, pin layermap.Pin, kept rete
 		total += kept.Gain(&tiles[i], pin.LSN)
 	}
 	// Finding the live keys may fetch layers, so an old branch point is not weighed twice.
-	if total == 0 || c.effort == Routine && (total == c.weighed[pin.LSN] || total < c.config.CheckpointDistance/4) {
+	if total == 0 || c.effort == Routine && (total == c.weighed[pin.LSN] || total < c.config.distance()/4) {
 		return false, err
 	}
 	live, err := c.liveKeys(ctx, pin)

@@ -152,7 +152,7 @@ type slicer struct {
 
 // writerFor returns where all versions of key go. Keys ascend.
 func (s *slicer) writerFor(ctx context.Context, key schemas.Key) (*layer.Writer, error) {
-	if s.draft != nil && s.draft.Size() >= s.config.CheckpointDistance {
+	if s.draft != nil && s.draft.Size() >= s.config.distance() {
 		if err := s.finish(ctx, key); err != nil {
 			return nil, err
 		}

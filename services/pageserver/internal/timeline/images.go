@@ -43,7 +43,7 @@ func (w *imageWriter) put(key schemas.Key, value []byte) error {
 	if len(w.drafts) > 0 && key.Compare(w.last) <= 0 {
 		return schemas.Errorf(schemas.CodeInvalid, "the import gives key %s after key %s", key, w.last)
 	}
-	if len(w.drafts) == 0 || w.drafts[len(w.drafts)-1].Size() >= w.config.CheckpointDistance {
+	if len(w.drafts) == 0 || w.drafts[len(w.drafts)-1].Size() >= w.config.distance() {
 		draft, err := w.config.Shelf.NewDraft()
 		if err != nil {
 			return err

@@ -54,7 +54,7 @@ func (c *compaction) imageDeepTiles(ctx context.Context) error {
 	_, err = c.imageTiles(ctx, tiles, head.LSN, live, func(t *tile) bool {
 		height, changes := t.Depth()
 		cost := t.Cost(live)
-		return changes >= max(2*cost, c.config.CheckpointDistance) ||
+		return changes >= max(2*cost, c.config.distance()) ||
 			height >= deepHeight && 2*changes > cost ||
 			height >= maxHeight && changes > 0
 	})

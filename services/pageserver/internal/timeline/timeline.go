@@ -7,6 +7,7 @@
 package timeline
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"sync/atomic"
@@ -29,8 +30,17 @@ type Config struct {
 	Keyspace func(ctx context.Context, r kv.Reader, lsn, oldest schemas.LSN) (kv.Keyspace, error)
 	// CheckpointDistance is how many bytes of WAL, or of memory, fill an open layer.
 	CheckpointDistance int64
+	// Settings, if not nil, may name a distance of the tenant's own, and change at any time.
+	Settings func() schemas.TenantSettings
 	// OnFlush is called after each change to the layer files. It must not block.
 	OnFlush func()
+}
+
+func (c Config) distance() int64 {
+	if c.Settings == nil {
+		return c.CheckpointDistance
+	}
+	return cmp.Or(c.Settings().CheckpointDistance, c.CheckpointDistance)
 }
 
 // Timeline is one line of history, as one partition holds it.

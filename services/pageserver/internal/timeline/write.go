@@ -83,7 +83,7 @@ func (t *Timeline) Apply(ctx context.Context, put func() (schemas.LSN, error)) e
 	}
 	v := t.view.Load()
 	t.account.setOpen(v.open.Size())
-	switch full := t.config.CheckpointDistance; {
+	switch full := t.config.distance(); {
 	case err != nil:
 		return t.stop(ctx, err)
 	case v.open.Spilled() || v.open.Size() >= full || int64(t.LastRecord()+1-v.openStart) >= full:
