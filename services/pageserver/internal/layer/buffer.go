@@ -12,9 +12,10 @@ import (
 // ones in the sorted runs that it has spilled, if any. Their keys leave memory with
 // them. One goroutine puts and spills, while any number read.
 type Buffer struct {
-	parts atomic.Pointer[bufferParts]
-	spill SpillFile // Nil until the first spill.
-	last  schemas.LSN
+	parts   atomic.Pointer[bufferParts]
+	spill   SpillFile // Nil until the first spill.
+	last    schemas.LSN
+	spilled int64 // The memory that the runs took.
 }
 
 // bufferParts is replaced by a spill, so that a reader sees each version exactly once.
@@ -37,6 +38,9 @@ func NewBuffer() *Buffer {
 
 // Size returns the memory that the layer takes. Only the goroutine that puts may ask.
 func (b *Buffer) Size() int64 { return b.parts.Load().memory.Size() }
+
+// Taken returns what the layer would take had it not spilled. Puts must have ended.
+func (b *Buffer) Taken() int64 { return b.spilled + b.Size() }
 
 // Spilled reports whether part of the layer is on the disk.
 func (b *Buffer) Spilled() bool { return len(b.parts.Load().runs) > 0 }
@@ -69,6 +73,7 @@ func (b *Buffer) Spill(create func() (SpillFile, error)) error {
 		return w.Finish(Name{Keys: AllKeys(), End: b.last + 1})
 	})
 	if err == nil {
+		b.spilled += parts.memory.Size()
 		b.parts.Store(&bufferParts{memory: NewMemory(), runs: append(slices.Clip(parts.runs), run)})
 	}
 	return err

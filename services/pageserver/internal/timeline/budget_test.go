@@ -43,7 +43,7 @@ func newBudgeted(t *testing.T) *budgeted {
 		}
 		return dst, nil
 	}
-	config := Config{Shelf: b.library.Shelf(t.TempDir()), Budget: NewBudget(tightMemory), Rebuild: join, CheckpointDistance: 1 << 30, OnFlush: func() {}}
+	config := Config{Shelf: b.library.Shelf(t.TempDir()), Budget: NewBudget(tightMemory), Rebuild: join, CheckpointDistance: tightMemory, OnFlush: func() {}}
 	b.Timeline = Open(config, remote.Identity{}, nil, nil, 0)
 	t.Cleanup(func() {
 		b.Close()
@@ -107,8 +107,14 @@ func TestOneHugeRecordSpillsAndStaysWithinTheBudget(t *testing.T) {
 	b.must(b.Flush(t.Context(), 1))
 	b.must(b.compare(values))
 	files, _ := b.Files()
+	var stored int64
+	for _, file := range files {
+		if stored += file.Info().Size; file.Info().Size > 2*tightMemory {
+			t.Fatalf("a file has %d bytes", file.Info().Size)
+		}
+	}
 	fake.Eventually(t, "the spill and the memory are given back", func() bool {
-		return b.library.Used() == files[0].Info().Size && b.config.Budget.Used() == 0
+		return b.library.Used() == stored && b.config.Budget.Used() == 0
 	})
 }
 

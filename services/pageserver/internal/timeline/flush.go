@@ -2,6 +2,7 @@ package timeline
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"slices"
 	"time"
@@ -20,6 +21,8 @@ const (
 	hotChanges = 512
 	// imageTimeout keeps a flush, and so ingest, from waiting on the object store for those images.
 	imageTimeout = 5 * time.Second
+	// A layer that is this much above twice its proper size is not flushed as one file.
+	oversize = 4 << 20
 )
 
 // flushFrozen writes out frozen layers, oldest first. A layer that fails stays in
@@ -42,46 +45,78 @@ func (t *Timeline) flushFrozen() {
 }
 
 func (t *Timeline) flushOldest(frozen frozenLayer) bool {
-	file, err := t.writeDelta(frozen)
+	files, err := t.writeFrozen(frozen)
 	if err != nil {
 		err = schemas.Errorf(schemas.CodeUnavailable, "cannot flush timeline %s: check the pageserver's disk: %w", t.ID, err)
 		slog.Warn("a flush failed, and will be tried again", "error", err)
 		t.update(func() { t.flushErr = err })
 		return false
 	}
-	t.refile(nil, []*shelf.Layer{file}, func(v *view) {
+	t.refile(nil, files, func(v *view) {
 		v.frozen, v.consistent = slices.Clone(v.frozen[1:]), frozen.name.End-1
 		t.flushErr = nil
 	})
 	t.release(frozen.Buffer)
-	metrics.FlushedBytes.Add(t.life, file.Info().Size)
 	t.config.OnFlush()
 	return true
 }
 
-func (t *Timeline) writeDelta(frozen frozenLayer) (*shelf.Layer, error) {
+func (t *Timeline) writeFrozen(frozen frozenLayer) ([]*shelf.Layer, error) {
+	if (frozen.Taken()-oversize)/2 > t.config.CheckpointDistance {
+		return t.writeSlices(frozen)
+	}
 	draft, err := t.config.Shelf.NewDraft()
 	if err != nil {
 		return nil, err
 	}
 	defer draft.Close()
+	if err := t.writeKeys(frozen, func(schemas.Key) (*layer.Writer, error) { return draft.Writer, nil }); err != nil {
+		return nil, err
+	}
+	file, err := draft.Publish(frozen.name)
+	if err != nil {
+		return nil, err
+	}
+	metrics.FlushedBytes.Add(t.life, file.Info().Size)
+	return []*shelf.Layer{file}, nil
+}
+
+// writeSlices cuts the layer of a huge record by key, so that the disk can cache it in parts.
+func (t *Timeline) writeSlices(frozen frozenLayer) (files []*shelf.Layer, err error) {
+	out := &slicer{config: &t.config, name: frozen.name, done: func(l *shelf.Layer) { files = append(files, l) }}
+	defer out.close()
+	var last schemas.Key
+	err = t.writeKeys(frozen, func(key schemas.Key) (*layer.Writer, error) {
+		last = key
+		return out.writerFor(t.life, key)
+	})
+	if err == nil {
+		err = out.finish(t.life, last.Next())
+	}
+	if err != nil {
+		return nil, errors.Join(err, t.config.Shelf.Remove(files))
+	}
+	return files, nil
+}
+
+func (t *Timeline) writeKeys(frozen frozenLayer, writerFor func(schemas.Key) (*layer.Writer, error)) error {
 	ctx, cancel := context.WithTimeout(t.life, imageTimeout)
 	defer cancel()
 
 	var image []byte
-	err = frozen.Each(frozen.name.End-1, func(key schemas.Key, versions []kv.Version) (err error) {
+	return frozen.Each(frozen.name.End-1, func(key schemas.Key, versions []kv.Version) (err error) {
 		if isHot(versions) {
 			// The image only saves time. Without it a reader meets the same error itself.
 			if image, err = t.Get(ctx, image[:0], key, versions[0].LSN); err == nil {
 				versions = slices.Insert(versions, 0, kv.Version{LSN: versions[0].LSN, Kind: kv.Image, Data: image})
 			}
 		}
-		return addAll(draft.Writer, key, versions)
+		w, err := writerFor(key)
+		if err != nil {
+			return err
+		}
+		return addAll(w, key, versions)
 	})
-	if err != nil {
-		return nil, err
-	}
-	return draft.Publish(frozen.name)
 }
 
 func isHot(newestFirst []kv.Version) bool {
