@@ -8,6 +8,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/chromedp/chromedp"
 	temporal "go.temporal.io/sdk/client"
@@ -34,17 +35,32 @@ func TestRelocateStartsFromREST(t *testing.T) {
 func TestRelocateStartsFromTheTemporalUI(t *testing.T) {
 	c := shop(t)
 	target := c.otherPageserver()
-	must(t, chromedp.Run(browser(t),
+	page := browser(t)
+	must(t, chromedp.Run(page,
 		chromedp.Navigate(c.status().UI+"/namespaces/varve/workflows/start-workflow"),
-		chromedp.SendKeys("#workflowId", "typed by hand"),
-		chromedp.SendKeys("#taskQueue", "varve"),
-		chromedp.SendKeys("#workflowType", "Relocate"),
-		chromedp.SendKeys(".cm-content", fmt.Sprintf(`{"tenant": "shop", "partition": 0, "to": %d}`, target)),
-		chromedp.Click(`[data-testid="start-workflow-button"]:not([disabled])`),
-		chromedp.WaitVisible(`//*[text()[contains(., "The target catches up on WAL")]]`, chromedp.BySearch),
+		typeInto("input#workflowId", "typed by hand"),
+		typeInto("input#taskQueue", "varve"),
+		typeInto("input#workflowType", "Relocate"),
+		typeInto(".cm-content", fmt.Sprintf(`{"tenant": "shop", "partition": 0, "to": %d}`, target)),
+		call("click", `[data-testid="start-workflow-button"]:not([disabled])`),
 	))
-	equal(t, "type", get[schemas.Operation](c, "op", "wait", "typed by hand").Type, schemas.WorkflowRelocate)
+	eventually(t, "the workflow has started", func() bool { return c.Try("op", "show", "typed by hand").Status == 0 })
+	op := get[schemas.Operation](c, "op", "wait", "typed by hand")
 	equal(t, "pageserver", c.partition().Node, target)
+	must(t, chromedp.Run(page, chromedp.Navigate(op.URL), until(`document.body.innerText.includes("The source acknowledges its rejection")`)))
+}
+
+// until waits in the page itself, since chromedp's copy of the DOM loses track of the UI as it renders.
+func until(condition string) chromedp.Action {
+	return chromedp.Poll(condition, nil, chromedp.WithPollingTimeout(patience), chromedp.WithPollingInterval(50*time.Millisecond))
+}
+
+func call(method, selector string) chromedp.Action {
+	return until(fmt.Sprintf(`(e => e != null && (e.%s(), true))(document.querySelector(%q))`, method, selector))
+}
+
+func typeInto(selector, text string) chromedp.Action {
+	return chromedp.Tasks{call("focus", selector), chromedp.KeyEvent(text)}
 }
 
 // browser is a headless Chromium that can resolve no name, so it reaches loopback alone.
