@@ -95,11 +95,12 @@ func (g *generator) scratch() string {
 
 func (g *generator) upkeep() string {
 	table := g.table()
+	keepIndexes := "LOCK " + table + " IN ROW EXCLUSIVE MODE; " // The functions look up their index with no lock.
 	return pick(g,
 		"VACUUM "+table, "VACUUM (INDEX_CLEANUP ON) "+table, "VACUUM (FREEZE) "+table, "ANALYZE "+table,
 		"VACUUM (TRUNCATE OFF) "+pick(g, "pg_class", "pg_attribute", "pg_depend"),
-		fmt.Sprintf("SELECT gin_clean_pending_list('%s_tags')", table),
-		fmt.Sprintf("SELECT brin_desummarize_range('%[1]s_ranged', %[2]d), brin_summarize_new_values('%[1]s_ranged')", table, g.IntN(20)))
+		keepIndexes+fmt.Sprintf("SELECT gin_clean_pending_list('%s_tags')", table),
+		keepIndexes+fmt.Sprintf("SELECT brin_desummarize_range('%[1]s_ranged', %[2]d), brin_summarize_new_values('%[1]s_ranged')", table, g.IntN(20)))
 }
 
 func (g *generator) redefine() []string {
