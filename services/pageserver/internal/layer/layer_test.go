@@ -2,6 +2,7 @@ package layer
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"math/rand/v2"
 	"slices"
@@ -46,6 +47,9 @@ func TestMemoryAndFileMatchANaiveMap(t *testing.T) {
 		if random.IntN(3) == 0 {
 			key, v.Kind = pageKey(100, 20), kv.Delta
 		}
+		if i%1000 < 500 {
+			v.Data = make([]byte, len(v.Data)) // Some blocks compress, and some do not.
+		}
 		if i%10_000 == 0 {
 			v.Data = noise
 		}
@@ -56,6 +60,7 @@ func TestMemoryAndFileMatchANaiveMap(t *testing.T) {
 	file, err := Open(bytes.NewReader(raw), info, NewIndexCache(16<<10))
 	must(t, err)
 	must(t, file.Verify())
+	checkMergeCopies(t, file, raw)
 
 	for i := range 600 {
 		first, count, at := pageKey(random.IntN(202), random.IntN(45)), 1+random.IntN(45), schemas.LSN(random.Uint64N(uint64(lsn)+2))
@@ -73,6 +78,27 @@ func TestMemoryAndFileMatchANaiveMap(t *testing.T) {
 		}
 		fromMemory.Release()
 		fromFile.Release()
+	}
+}
+
+// opened is a Source that is always at hand.
+type opened struct{ *File }
+
+func (o opened) Info() *Info { return &o.info }
+
+func (o opened) Scan() (Read, func()) {
+	return func(_ context.Context, use func(*File) error) error { return use(o.File) }, func() {}
+}
+
+func checkMergeCopies(t *testing.T, file *File, raw []byte) {
+	var out bytes.Buffer
+	w, m := NewWriter(&out), NewMerge([]Part{{Source: opened{file}}}, kv.Everything())
+	defer m.Close()
+	must(t, m.Each(t.Context(), func(schemas.Key) error { return m.CopyTo(t.Context(), w) }))
+	_, err := w.Finish(file.info.Name)
+	must(t, err)
+	if beforeRoot := file.root[len(file.root)-1].offset; len(file.root) < 2 || out.Len() != len(raw) || !bytes.Equal(out.Bytes()[:beforeRoot], raw[:beforeRoot]) {
+		t.Fatal("a merge of one file with several index blocks is not a copy of it")
 	}
 }
 
@@ -117,6 +143,45 @@ func TestEveryDamagedByteIsCaught(t *testing.T) {
 		if err := read(raw[:i]); !errors.Is(err, ErrDamaged) {
 			t.Errorf("a file cut at byte %d gave: %v", i, err)
 		}
+	}
+}
+
+func TestBlocksAreCompressed(t *testing.T) {
+	m := NewMemory()
+	for block := range 100 {
+		m.Put(pageKey(1, block), kv.Version{LSN: 5, Data: make([]byte, schemas.PageSize)})
+	}
+	if _, info := writeFile(t, m); info.Size > schemas.PageSize || info.Pages != 100 {
+		t.Fatalf("%d empty pages take %d bytes", info.Pages, info.Size)
+	}
+}
+
+// The layers are those of a history in which a key changes at every LSN.
+func TestOverlappingLayersGiveEachVersionOnce(t *testing.T) {
+	key := pageKey(1, 1)
+	open := func(name Name) *File {
+		var out bytes.Buffer
+		w := NewWriter(&out)
+		for lsn := name.Last(); lsn >= name.Start; lsn-- {
+			must(t, w.Add(key, kv.Version{LSN: lsn, Kind: map[bool]kv.Kind{false: kv.Delta, true: kv.Image}[name.Image]}))
+		}
+		info, err := w.Finish(name)
+		must(t, err)
+		file, err := Open(bytes.NewReader(out.Bytes()), info, NewIndexCache(1<<20))
+		must(t, err)
+		return file
+	}
+	q := NewQuery(key, 2, 380)
+	defer q.Release()
+	for _, name := range []Name{{AllKeys(), 300, 400, false}, {AllKeys(), 250, 350, false}, ImageName(AllKeys(), 270)} {
+		must(t, open(name).Collect(q))
+	}
+	want := []kv.Version{{LSN: 270}}
+	for lsn := schemas.LSN(271); lsn <= 380; lsn++ {
+		want = append(want, kv.Version{LSN: lsn, Kind: kv.Delta})
+	}
+	if _, more := q.Needed(); more || !sameVersions(q.Take(0), want) || len(q.Take(1)) != 0 {
+		t.Fatal("a version is lost or repeated, or a key that the image lacks is still looked for")
 	}
 }
 

@@ -1,9 +1,10 @@
-// Package layermap finds the layers that a read must visit, in logarithmic time.
+// Package layermap finds the layers that a read must visit, in logarithmic time, and
+// works out which layers no read needs.
 //
 // The ends of all layers' footprints cut the key space into segments, which are the
-// leaves of a binary tree. A footprint is filed under the few nodes that tile it, so
-// the layers that may hold a key are those on the path from its leaf to the root.
-// Each node lists its layers by their last LSN, and is searched by bisection.
+// leaves of a wide tree. A footprint is filed under the nodes that tile it, so the
+// layers that may hold a key are those on the path from its leaf to the root. Each
+// node lists its layers by their last LSN, and is searched by bisection.
 package layermap
 
 import (
@@ -15,6 +16,9 @@ import (
 	"github.com/pgvarve/varve/services/pageserver/internal/layer"
 )
 
+// fanout trades memory for short paths: a lookup's time goes to cache misses, a few a node.
+const fanout = 16
+
 // Layer is what a Map holds.
 type Layer interface {
 	comparable
@@ -24,42 +28,33 @@ type Layer interface {
 // Map is an immutable set of layers, which may overlap.
 type Map[L Layer] struct {
 	layers []L           // By last LSN, and images after deltas. A layer's place here is its rank.
+	starts []schemas.LSN // By rank.
 	cuts   []schemas.Key // Segment i runs from cuts[i] to cuts[i+1].
-	nodes  [][]entry     // By rank. Node n has the children 2n and 2n+1.
-	leaves int           // Segment i is node leaves+i.
-}
+	tiers  []int         // The first node of each tier of the tree. Segment i is node i.
 
-type entry struct {
-	rank  int32
-	start schemas.LSN
-	floor schemas.LSN // The lowest start from this entry on, which never falls along a node.
+	// Node n has the entries from bounds[n] to bounds[n+1].
+	bounds []int32
+	ranks  []int32       // They ascend within a node.
+	floors []schemas.LSN // The lowest start from an entry to its node's end. They never fall.
 }
 
 // New returns the Map of layers, and keeps the slice.
 func New[L Layer](layers []L) *Map[L] {
 	slices.SortStableFunc(layers, func(a, b L) int { return order(&a.Info().Name, &b.Info().Name) })
-	m := &Map[L]{layers: layers, leaves: 1}
+	m := &Map[L]{layers: layers}
 	for _, l := range layers {
+		m.starts = append(m.starts, l.Info().Name.Start)
 		for _, keys := range l.Info().Footprint() {
 			m.cuts = append(m.cuts, keys.Start, keys.End)
 		}
 	}
 	slices.SortFunc(m.cuts, schemas.Key.Compare)
 	m.cuts = slices.Clone(slices.Compact(m.cuts))
-	for m.leaves < len(m.cuts) {
-		m.leaves *= 2
+	nodes := 0
+	for width := len(m.cuts); width > 0; width /= fanout {
+		m.tiers, nodes = append(m.tiers, nodes), nodes+width+1
 	}
-	m.nodes = make([][]entry, 2*m.leaves)
-	for rank, l := range layers {
-		for _, keys := range l.Info().Footprint() {
-			m.file(keys, entry{int32(rank), l.Info().Name.Start, l.Info().Name.Start})
-		}
-	}
-	for _, node := range m.nodes {
-		for i := len(node) - 1; i > 0; i-- {
-			node[i-1].floor = min(node[i-1].floor, node[i].floor)
-		}
-	}
+	m.fill(nodes)
 	return m
 }
 
@@ -73,6 +68,42 @@ func order(a, b *layer.Name) int {
 	return -1
 }
 
+// fill counts each node's entries, and then writes them from its end to its start.
+func (m *Map[L]) fill(nodes int) {
+	m.bounds = make([]int32, nodes+1)
+	m.eachEntry(func(node, _ int) { m.bounds[node]++ })
+	for node := range nodes {
+		m.bounds[node+1] += m.bounds[node]
+	}
+	m.ranks, m.floors = make([]int32, m.bounds[nodes]), make([]schemas.LSN, m.bounds[nodes])
+	ends := slices.Clone(m.bounds)
+	m.eachEntry(func(node, rank int) {
+		m.bounds[node]--
+		at := m.bounds[node]
+		if m.ranks[at], m.floors[at] = int32(rank), m.starts[rank]; at+1 < ends[node] {
+			m.floors[at] = min(m.floors[at], m.floors[at+1])
+		}
+	})
+}
+
+// eachEntry visits the nodes that tile each layer's footprint, newest layer first.
+func (m *Map[L]) eachEntry(visit func(node, rank int)) {
+	for rank, l := range slices.Backward(m.layers) {
+		for _, keys := range l.Info().Footprint() {
+			low, high := m.segments(keys)
+			for _, tier := range m.tiers {
+				for ; low < high && low%fanout != 0; low++ {
+					visit(tier+low, rank)
+				}
+				for ; low < high && high%fanout != 0; high-- {
+					visit(tier+high-1, rank)
+				}
+				low, high = low/fanout, high/fanout
+			}
+		}
+	}
+}
+
 // Replace returns a Map that holds added and not removed.
 func (m *Map[L]) Replace(removed, added []L) *Map[L] {
 	gone := make(map[L]bool, len(removed))
@@ -84,20 +115,6 @@ func (m *Map[L]) Replace(removed, added []L) *Map[L] {
 
 // Layers returns all layers, oldest first. The caller must not change the slice.
 func (m *Map[L]) Layers() []L { return m.layers }
-
-func (m *Map[L]) file(keys layer.KeyRange, e entry) {
-	low, high := m.segments(keys)
-	for low, high = low+m.leaves, high+m.leaves; low < high; low, high = low/2, high/2 {
-		if low%2 == 1 {
-			m.nodes[low] = append(m.nodes[low], e)
-			low++
-		}
-		if high%2 == 1 {
-			high--
-			m.nodes[high] = append(m.nodes[high], e)
-		}
-	}
-}
 
 // segments returns those that keys touches, from low up to but not including high.
 func (m *Map[L]) segments(keys layer.KeyRange) (low, high int) {
@@ -126,17 +143,16 @@ func (m *Map[L]) Search(lsn schemas.LSN) Search[L] {
 
 // Next returns the next older layer that has a footprint in keys.
 func (s *Search[L]) Next(keys layer.KeyRange) (l L, found bool) {
-	low, high := s.m.segments(keys)
-	if low >= high {
+	first, high := s.m.segments(keys)
+	if first >= high {
 		return l, false
 	}
-	best := int32(-1)
-	for first, last := s.m.leaves+low, s.m.leaves+high-1; first > 0; first, last = first/2, last/2 {
-		for _, node := range s.m.nodes[first : last+1] {
-			if len(node) > 0 {
-				best = s.improve(best, node)
-			}
+	best, last := int32(-1), high-1
+	for _, tier := range s.m.tiers {
+		for node := tier + first; node <= tier+last; node++ {
+			best = s.improve(best, s.m.bounds[node], s.m.bounds[node+1])
 		}
+		first, last = first/fanout, last/fanout
 	}
 	if best < 0 {
 		return l, false
@@ -145,13 +161,18 @@ func (s *Search[L]) Next(keys layer.KeyRange) (l L, found bool) {
 	return s.m.layers[best], true
 }
 
-// improve returns the highest rank that is left and visible in node, if it beats best. It
-// steps over only those layers that lie within the LSNs of one that was returned before.
-func (s *Search[L]) improve(best int32, node []entry) int32 {
-	i := sort.Search(len(node), func(i int) bool { return node[i].floor > s.lsn || node[i].rank >= s.below })
-	for i--; i >= 0 && node[i].rank > best; i-- {
-		if node[i].start <= s.lsn {
-			return node[i].rank
+// improve returns the highest rank that is left and visible among a node's entries, if it
+// beats best. It steps over only layers that lie within the LSNs of one returned before.
+func (s *Search[L]) improve(best, from, to int32) int32 {
+	floors := s.m.floors[from:to]
+	ranks := s.m.ranks[from:][:sort.Search(len(floors), func(i int) bool { return floors[i] > s.lsn })]
+	i := len(ranks)
+	if i > 0 && ranks[i-1] >= s.below {
+		i, _ = slices.BinarySearch(ranks, s.below)
+	}
+	for i--; i >= 0 && ranks[i] > best; i-- {
+		if s.m.starts[ranks[i]] <= s.lsn {
+			return ranks[i]
 		}
 	}
 	return best

@@ -1,7 +1,6 @@
 package layermap
 
 import (
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -20,7 +19,7 @@ func blocks(from, to int) layer.KeyRange {
 
 func randomLayers(random *rand.Rand, count, keys int) (layers []*stub) {
 	for i := range count {
-		l := &stub{layer.Info{Name: layer.Name{Start: schemas.LSN(10 * (i + 1))}}}
+		l := &stub{layer.Info{Name: layer.Name{Start: schemas.LSN(1 + random.IntN(10*i+10)), End: schemas.LSN(10*i + 11)}}}
 		for from := 1 + random.IntN(keys); from < keys; {
 			to := from + 1 + random.IntN(keys/10)
 			l.info.Extents, from = append(l.info.Extents, blocks(from, to)), to+random.IntN(keys/2)
@@ -30,7 +29,7 @@ func randomLayers(random *rand.Rand, count, keys int) (layers []*stub) {
 	return layers
 }
 
-func TestSearchMatchesAScan(t *testing.T) {
+func TestSearchOfOverlappingLayersMatchesAScan(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	for count := range 60 {
 		layers := randomLayers(random, count, 200)
@@ -52,18 +51,5 @@ func TestSearchMatchesAScan(t *testing.T) {
 				t.Fatalf("%s at %s: got %v as well", keys, lsn, got)
 			}
 		}
-	}
-}
-
-func BenchmarkSearch(b *testing.B) {
-	for _, count := range []int{267, 26_690} {
-		random := rand.New(rand.NewPCG(1, 1))
-		m := New(randomLayers(random, count, 1<<20))
-		b.Run(fmt.Sprint(count, " layers"), func(b *testing.B) {
-			for b.Loop() {
-				block, search := random.IntN(1<<20), m.Search(schemas.LSN(random.IntN(10*count)))
-				search.Next(blocks(block, block+1))
-			}
-		})
 	}
 }

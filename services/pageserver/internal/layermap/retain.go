@@ -13,17 +13,20 @@ type Pin struct {
 	Keys kv.Keyspace
 }
 
-// walk calls visit for each layer that reads of pin come to, newest first, with the keys
+// walk calls visit for each layer that reads of pin need, newest first, with the keys
 // that no image has answered before it. It returns the keys left for the parent.
 func (m *Map[L]) walk(pin Pin, visit func(l L, open kv.Keyspace)) kv.Keyspace {
 	open := slices.Clone(pin.Keys)
-	for i := len(m.layers) - 1; i >= 0 && len(open) > 0; i-- {
-		info := m.layers[i].Info()
-		if info.Name.Start > pin.LSN || !open.Overlaps(info.Footprint()...) {
-			continue
-		}
-		if visit(m.layers[i], open); info.Name.Image {
-			open = open.Without(info.Name.Keys)
+	// An image at the very LSN comes first: a delta layer around it has nothing to add.
+	for _, exact := range []bool{true, false} {
+		for i := len(m.layers) - 1; i >= 0 && len(open) > 0; i-- {
+			info := m.layers[i].Info()
+			if info.Name.Start > pin.LSN || exact && (!info.Name.Image || info.Name.Start < pin.LSN) || !open.Overlaps(info.Footprint()...) {
+				continue
+			}
+			if visit(m.layers[i], open); info.Name.Image {
+				open = open.Without(info.Name.Keys)
+			}
 		}
 	}
 	return open

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/pgvarve/varve/schemas"
@@ -39,6 +40,8 @@ const (
 	opImage  op = iota
 	opChange    // Puts two changes at one LSN.
 	opPoison    // Puts an image, and then fails.
+	opDrop      // Of a relation.
+	opCreate    // Of a relation, with all its blocks.
 )
 
 func toyKey(relation, block int) schemas.Key {
@@ -47,8 +50,12 @@ func toyKey(relation, block int) schemas.Key {
 
 func (r record) key() schemas.Key { return toyKey(int(r.Relation), int(r.Block)) }
 
-func toyImage(fill uint32) []byte {
-	return bytes.Repeat(binary.BigEndian.AppendUint32(nil, fill), 1+int(fill%300))
+// toyImage does not compress.
+func toyImage(fill uint32) (image []byte) {
+	for range 1 + fill%300 {
+		image, fill = binary.BigEndian.AppendUint32(image, fill), fill*1664525+1013904223
+	}
+	return image
 }
 
 func toyChange(value []byte, fill uint32) {
@@ -99,6 +106,16 @@ func (in *toyIngest) Feed(ctx context.Context, wal []byte) (schemas.LSN, error) 
 }
 
 func (in *toyIngest) put(ctx context.Context, r record, lsn schemas.LSN) error {
+	if r.Op == opDrop {
+		return in.w.Put(droppedKey(int(r.Relation)), kv.Version{LSN: lsn, Data: []byte{1}})
+	}
+	if r.Op == opCreate {
+		err := in.w.Put(droppedKey(int(r.Relation)), kv.Version{LSN: lsn})
+		for block := range toyBlocks {
+			err = errors.Join(err, in.w.Put(toyKey(int(r.Relation), block), kv.Version{LSN: lsn, Data: toyImage(r.Fill)}))
+		}
+		return err
+	}
 	if r.Op != opChange {
 		err := in.w.Put(r.key(), kv.Version{LSN: lsn, Kind: kv.Image, Data: toyImage(r.Fill)})
 		if r.Op == opPoison {
@@ -126,6 +143,15 @@ func (h history) upTo(lsn schemas.LSN) history {
 	return h[:n:n]
 }
 
+func (h history) dropped(relation int) bool {
+	for _, r := range slices.Backward(h) {
+		if int(r.Relation) == relation {
+			return r.Op == opDrop
+		}
+	}
+	return false
+}
+
 // run returns the values of a relation's blocks, joined.
 func (h history) run(relation, first, count int) []byte {
 	values := make([][]byte, toyBlocks)
@@ -135,6 +161,10 @@ func (h history) run(relation, first, count int) []byte {
 	for _, r := range h {
 		switch {
 		case int(r.Relation) != relation:
+		case r.Op == opCreate:
+			for i := range values {
+				values[i] = toyImage(r.Fill)
+			}
 		case r.Op == opChange:
 			toyChange(values[r.Block], r.Fill)
 			toyChange(values[r.Block], 1)

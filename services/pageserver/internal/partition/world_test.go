@@ -43,6 +43,7 @@ type world struct {
 	holder     *node
 	ballot     schemas.Ballot
 	revision   schemas.Revision
+	settings   *schemas.TenantSettings
 }
 
 type node struct{ *Set }
@@ -89,7 +90,7 @@ func (w *world) newNode(id schemas.NodeID) *node {
 
 func (w *world) location(mode schemas.LocationMode) schemas.Location {
 	w.revision++
-	return schemas.Location{Partition: thePartition, Count: 1, Mode: mode, Ballot: w.ballot, Revision: w.revision}
+	return schemas.Location{Partition: thePartition, Count: 1, Mode: mode, Ballot: w.ballot, Revision: w.revision, Settings: w.settings}
 }
 
 func (w *world) moveTo(n *node) {
@@ -151,6 +152,9 @@ func (w *world) read(n *node, id schemas.TimelineID, lsn schemas.LSN, relation, 
 
 func (w *world) checkRun(n *node, id schemas.TimelineID, lsn schemas.LSN, relation, first, count int) {
 	w.Helper()
+	if w.histories[id].upTo(lsn).dropped(relation) {
+		return
+	}
 	got, err := w.read(n, id, lsn, relation, first, count)
 	if err != nil || !bytes.Equal(got, w.histories[id].upTo(lsn).run(relation, first, count)) {
 		w.Fatalf("%d blocks from %d of relation %d are wrong on %s at %s (error: %v)", count, first, relation, id, lsn, err)
