@@ -47,7 +47,9 @@ func TestRelocateStartsFromTheTemporalUI(t *testing.T) {
 	eventually(t, "the workflow has started", func() bool { return c.Try("op", "show", "typed by hand").Status == 0 })
 	op := get[schemas.Operation](c, "op", "wait", "typed by hand")
 	equal(t, "pageserver", c.partition().Node, target)
-	must(t, chromedp.Run(page, chromedp.Navigate(op.URL), until(`document.body.innerText.includes("The source acknowledges its rejection")`)))
+	tab, closeTab := chromedp.NewContext(page)
+	defer closeTab()
+	must(t, chromedp.Run(tab, chromedp.Navigate(op.URL), until(`document.body.innerText.includes("The source acknowledges its rejection")`)))
 }
 
 // until waits in the page itself, since chromedp's copy of the DOM loses track of the UI as it renders.
@@ -65,7 +67,7 @@ func typeInto(selector, text string) chromedp.Action {
 
 // browser is a headless Chromium that can resolve no name, so it reaches loopback alone.
 func browser(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), 3*patience) // Its start, and two pages.
 	t.Cleanup(cancel)
 	ctx, cancel = chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:],
 		chromedp.WindowSize(1400, 1200), chromedp.DisableGPU, chromedp.WSURLReadTimeout(patience),
