@@ -19,10 +19,13 @@ func (s *Steps) Fork(ctx context.Context, id catalog.ClaimID, at *schemas.Point)
 		return err
 	}
 	point := catalog.BranchPoint{Parent: *child.Parent, LSN: child.BranchAt}
-	if point.LSN == 0 {
-		if point, err = s.branchPoint(ctx, schemas.TimelineRef{Tenant: child.Ref.Tenant, Timeline: point.Parent}, at); err != nil {
-			return err
-		}
+	if point.LSN != 0 {
+		// A retry keeps its point, but asks for the head again: safekeepers that have
+		// restarted since may have forgotten that the WAL up to the point is committed.
+		at = nil
+	}
+	if point, err = s.branchPoint(ctx, schemas.TimelineRef{Tenant: child.Ref.Tenant, Timeline: point.Parent}, at); err != nil {
+		return err
 	}
 	options := pageserver.BranchOptions{Name: child.Name}
 	if options.Safekeepers, err = s.catalog.SafekeeperRoute(ctx, child.Configuration); err != nil {

@@ -93,7 +93,7 @@ func retriedBranchKeepsItsPoint(r *rig) {
 		return nil
 	})
 	r.ok(r.run(schemas.WorkflowCreateBranch, newDev))
-	r.expectRequests("p", "p1 PUT branch 0/3000000@1")
+	r.expectRequests("pc", "c1 POST head", "p1 PUT branch 0/3000000@1", "c1 POST head", "p1 PUT branch 0/3000000@1")
 }
 
 func branchNeedsAMajority(r *rig) {
