@@ -70,6 +70,7 @@ func (b *Buffer) Spill(create func() (SpillFile, error)) error {
 				}
 			}
 		}
+		// Start is zero, which tells a Query that a run may go on within an LSN.
 		return w.Finish(Name{Keys: AllKeys(), End: b.last + 1})
 	})
 	if err == nil {
@@ -92,28 +93,8 @@ func (b *Buffer) Gather(q *Query) error {
 		if !slices.ContainsFunc(run.info.Extents, overlaps) {
 			continue
 		}
-		if err := gatherRun(q, run); err != nil {
+		if err := run.Collect(q); err != nil {
 			return err
-		}
-	}
-	return nil
-}
-
-// gatherRun reads by a query of its own. A spill can fall between two versions of one
-// LSN, and q would take the second for a repeat from a layer that overlaps.
-func gatherRun(q *Query, run *File) error {
-	own := NewQuery(q.first, len(q.slots), q.LSN)
-	defer own.Release()
-	for i := range q.slots {
-		own.slots[i].whole = q.slots[i].whole
-	}
-	if err := run.Collect(own); err != nil {
-		return err
-	}
-	for i := range own.slots {
-		for _, v := range own.slots[i].versions {
-			v.Data = append(q.scratch.take(len(v.Data))[:0], v.Data...)
-			q.add(i, v)
 		}
 	}
 	return nil

@@ -80,12 +80,12 @@ func (a *account) mustSpill() bool {
 	return b.used > b.limit || a.open > b.limit-b.limit/4
 }
 
-// stall sets why a spill is waiting, and returns what was set before.
-func (a *account) stall(cause error) (before error) {
+// stall sets why a spill is waiting, and reports whether it was not before.
+func (a *account) stall(cause error) (first bool) {
 	a.budget.mu.Lock()
 	defer a.budget.mu.Unlock()
-	before, a.stalled = a.stalled, cause
-	return before
+	first, a.stalled = a.stalled == nil, cause
+	return first
 }
 
 func (a *account) setOpen(size int64) {

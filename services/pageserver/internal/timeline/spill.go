@@ -50,7 +50,7 @@ func (t *Timeline) spill(ctx context.Context, open *layer.Buffer) error {
 			return nil
 		}
 		err = schemas.Errorf(schemas.CodeUnavailable, "cannot spill timeline %s: check the pageserver's disk: %w", t.ID, err)
-		if t.account.stall(err) == nil {
+		if first := t.account.stall(err); first {
 			slog.Warn("a spill failed, and will be tried again", "error", err)
 		}
 		select {
