@@ -74,7 +74,7 @@ func TestAnotherStandbyReleasesNoCommitEvenUnderTheFeedsName(t *testing.T) {
 	r := newRig(t)
 	status := r.start()
 	admin := r.connect(status)
-	feedName := admin.text("current_setting('synchronous_standby_names')")
+	feedName := admin.text("select application_name from pg_stat_replication")
 	outcome := r.waitingCommit(status)
 	commit := admin.lsn("pg_current_wal_flush_lsn()")
 	for i, name := range []string{feed.Slot, feedName} {

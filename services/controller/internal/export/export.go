@@ -70,7 +70,7 @@ func (a *Archive) Close() error { return a.stream.Close() }
 
 // Write writes the tar. After an error, what it has written has no pg_control.
 func (a *Archive) Write(ctx context.Context, w io.Writer) error {
-	a.out, a.now, a.buffer = tar.NewWriter(w), time.Now(), make([]byte, batchBlocks*schemas.PageSize)
+	a.out, a.now, a.buffer = tar.NewWriter(w), time.Now().Truncate(time.Second), make([]byte, batchBlocks*schemas.PageSize)
 	relations := func() error { return a.writeRelations(ctx) }
 	for _, step := range []func() error{a.writeDescription, a.copySnapshot, a.writeConfiguration, relations, a.writeStart} {
 		if err := step(); err != nil {
