@@ -19,6 +19,8 @@ const (
 	compactionsInFlight = 2
 	// collectEvery is how often timelines that have no backlog are looked at.
 	collectEvery = time.Minute
+	// thoroughPasses bounds how often a compaction on demand goes over a timeline.
+	thoroughPasses = 4
 	// compactRetryPause follows a round that failed.
 	compactRetryPause = 2 * time.Second
 	// maxLeaseTTL bounds how long a holder that has died keeps garbage.
@@ -49,19 +51,25 @@ func (c *compactor) stop() {
 }
 
 // Compact flushes, collects garbage, compacts and commits.
-func (a *Attachment) Compact(ctx context.Context) error {
+func (a *Attachment) Compact(ctx context.Context) (err error) {
 	if _, err := a.Commit(ctx); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(a.compactor.life, cancel)()
+	// It ends even if writes keep making more work.
+	a.mu.RLock()
+	rounds := thoroughPasses * (1 + len(a.committed.Layers())/timeline.TilesPerRound)
+	a.mu.RUnlock()
 	for _, l := range a.childrenFirst() {
-		if _, err := a.compact(ctx, l.Timeline, timeline.Thorough); err != nil {
-			return err
+		for round, more := 0, true; more && round < rounds; round++ {
+			if more, err = a.compact(ctx, l.Timeline, timeline.Thorough); err != nil {
+				return err
+			}
 		}
 	}
-	_, err := a.commitFiles(ctx)
+	_, err = a.commitFiles(ctx)
 	return err
 }
 

@@ -17,8 +17,6 @@ const (
 	// An image at a pin is written if it frees this many times its own size.
 	routineReturn  = 3.0
 	thoroughReturn = 1.1
-	// Each pass leaves the layers that it could not free to fewer tiles, which then gain more.
-	thoroughPasses = 4
 )
 
 type retention = layermap.Retention[*shelf.Layer]
@@ -56,16 +54,10 @@ func (c *compaction) collapse(ctx context.Context) error {
 		return !slices.ContainsFunc(pins, func(pin layermap.Pin) bool { return pin.LSN == lsn })
 	})
 	kept, err := c.dropGarbage(ctx, pins)
-	for range thoroughPasses {
-		before := c.tiles
-		for i := 0; i < len(pins) && err == nil && !c.spent(); i++ {
-			var imaged bool
-			if imaged, err = c.imageAtPin(ctx, pins[i], kept); imaged && err == nil {
-				kept, err = c.dropGarbage(ctx, pins)
-			}
-		}
-		if c.effort == Routine || c.tiles == before {
-			break
+	for i := 0; i < len(pins) && err == nil && !c.spent(); i++ {
+		var imaged bool
+		if imaged, err = c.imageAtPin(ctx, pins[i], kept); imaged && err == nil {
+			kept, err = c.dropGarbage(ctx, pins)
 		}
 	}
 	return err

@@ -24,7 +24,7 @@ type Effort int
 
 // The efforts.
 const (
-	// Routine does what pays for itself, and only so much that no backlog waits long.
+	// Routine does what pays for itself.
 	Routine Effort = iota
 	// Thorough leaves little garbage, and no two L0 layers in a row.
 	Thorough
@@ -61,7 +61,8 @@ func (t *Timeline) Compact(ctx context.Context, effort Effort) (more bool, err e
 	if t.life.Err() != nil {
 		return false, nil
 	}
-	return c.spent() || t.Backlog() >= MergeAt, err
+	// Layers that an image did not free are now held by fewer tiles, which gain more.
+	return c.spent() || effort == Thorough && c.tiles > 0 || t.Backlog() >= MergeAt, err
 }
 
 // Backlog returns how many L0 layers await a merge.

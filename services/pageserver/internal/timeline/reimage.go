@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// routineTiles bounds the tiles that one routine round images.
-	routineTiles = 16
+	// TilesPerRound bounds the tiles that one round images, so that no backlog waits long.
+	TilesPerRound = 16
 	// A stack of deltas is deep from this height if they are of some size, and from
 	// maxHeight whatever their size.
 	deepHeight = 4
@@ -22,7 +22,7 @@ const (
 
 type tile = layermap.Tile[*shelf.Layer]
 
-func (c *compaction) spent() bool { return c.effort == Routine && c.tiles >= routineTiles }
+func (c *compaction) spent() bool { return c.tiles >= TilesPerRound }
 
 func (t *Timeline) tilesAt(pin layermap.Pin) ([]tile, error) {
 	var levels []layermap.Level[*shelf.Layer]
