@@ -33,6 +33,9 @@ var measurements = []measurement{
 	{"commit", measureCommits},
 	{"branch", measureBranching},
 	{"redo", measureRedo},
+	{"layermap", measureLayerMap},
+	{"compaction", measureCompaction},
+	{"memory", measureMemory},
 }
 
 func main() {
