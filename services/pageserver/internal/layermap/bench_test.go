@@ -20,12 +20,13 @@ const generatedNames = 26_690
 func generateNames(random *rand.Rand) (names []layer.Name) {
 	const keys = 1 << 22
 	for lsn, row := schemas.LSN(1), 0; len(names) < generatedNames; lsn, row = lsn+1000, row+1 {
-		for from, to := 0, 0; from < keys; from = to {
-			if to = from + 1 + random.IntN(keys/100); row%4 == 0 {
-				names = append(names, layer.ImageName(blocks(from, to), lsn))
-			} else {
-				names = append(names, layer.Name{Keys: blocks(from, to), Start: lsn, End: lsn + 1000})
+		for from := 0; from < keys; {
+			to := from + 1 + random.IntN(keys/100)
+			name := layer.Name{Keys: blocks(from, to), Start: lsn, End: lsn + 1000}
+			if row%4 == 0 {
+				name = layer.ImageName(name.Keys, lsn)
 			}
+			names, from = append(names, name), to
 		}
 	}
 	return names[:generatedNames]
