@@ -22,9 +22,7 @@ type Decoder struct {
 
 // NewDecoder returns a Decoder for the bytes from start, which is a record's end.
 func NewDecoder(start schemas.LSN, segmentSize uint32) *Decoder {
-	d := &Decoder{framer: newFramer(start, segmentSize)}
-	d.framer.only = decodedVersion
-	return d
+	return &Decoder{framer: newFramer(start, segmentSize)}
 }
 
 // Feed adds the next bytes, which may stop anywhere. The Decoder borrows p: leave it

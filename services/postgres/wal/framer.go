@@ -25,8 +25,7 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 // and a running checksum, so its size does not depend on a record's.
 type framer struct {
 	segmentSize uint32
-	only        schemas.PGVersion // If set, the pages of other releases are refused.
-	err         error             // The first failure. Nothing is read after it.
+	err         error // The first failure. Nothing is read after it.
 
 	at       schemas.LSN // Of the next byte.
 	boundary schemas.LSN // The end of the last whole record.
@@ -127,11 +126,10 @@ func (f *framer) readPageHeader(p []byte, offset, size int) int {
 func (f *framer) checkPage(at schemas.LSN, long bool) error {
 	magic, flags := le.Uint16(f.page[pageMagicAt:]), le.Uint16(f.page[pageFlagsAt:])
 	address := schemas.LSN(le.Uint64(f.page[pageAddressAt:]))
-	switch version := versionOf(magic); {
-	case version == 0:
-		return damaged(at, "a page starts with %#04x, which no known PostgreSQL writes", magic)
-	case f.only != 0 && version != f.only:
-		return schemas.Errorf(schemas.CodeBroken, "the WAL at %s is from PostgreSQL %d, which Varve cannot decode: use PostgreSQL %d", at, version, f.only)
+	switch {
+	case magic != pageMagic:
+		return schemas.Errorf(schemas.CodeBroken, "the WAL at %s is damaged, or not from PostgreSQL %d: a page starts with %#04x, not %#04x; "+
+			"check the server's version, or read it from another copy", at, release, magic, pageMagic)
 	case address != at:
 		return damaged(at, "the page there belongs at %s", address)
 	case flags&^pageKnownFlags != 0 || (flags&pageLong != 0) != long:

@@ -2,8 +2,8 @@ package wal
 
 import "github.com/pgvarve/varve/schemas"
 
-// Scanner finds where whole records end. It neither parses nor keeps them, and reads
-// the log of any known release. A copy of a Scanner goes on independently.
+// Scanner finds where whole records end. It neither parses nor keeps them. A copy of a
+// Scanner goes on independently.
 type Scanner struct {
 	framer framer
 	last   schemas.LSN

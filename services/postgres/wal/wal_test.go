@@ -192,13 +192,12 @@ func TestRecordCutOffByACrashIsSkipped(t *testing.T) {
 	}
 }
 
-func TestOtherReleaseIsScannedButNotDecoded(t *testing.T) {
-	log := logAt(segment)
-	log.origin.PGVersion = 17
-	log.add(opNoop, 30)
-	must(t, wal.NewScanner(segment, segmentSize).Feed(log.data))
+func TestPageWithAnotherMagicNumberIsRefused(t *testing.T) {
+	log := logAt(segment).add(opNoop, 30)
+	log.data[0] += 3
+	wantError(t, wal.NewScanner(segment, segmentSize).Feed(log.data), schemas.CodeBroken, "not from PostgreSQL 15")
 	_, err := decode(log.origin, log.data, byteByByte)
-	wantError(t, err, schemas.CodeBroken, "PostgreSQL 17")
+	wantError(t, err, schemas.CodeBroken, "not from PostgreSQL 15")
 }
 
 func TestImpossibleStartIsRefused(t *testing.T) {
