@@ -143,3 +143,32 @@ func TestChangeForOneKindOfIndexIsRefusedOnAnother(t *testing.T) {
 		}
 	}
 }
+
+func TestLockOfALaterVersionClearsTheAllFrozenBit(t *testing.T) {
+	const flagsAt, clearsFrozen = 7, 0x01
+	s := checked(t).sample(t, "Heap2/LOCK_UPDATED/block0")
+	rec := withoutCheckImages(s.rec)
+	rec.Main[flagsAt] = clearsFrozen
+	want := []redo.VisibilityClear{{Rel: rec.Blocks[0].Rel, Block: s.block(), Bits: redo.AllFrozen}}
+	if got := redo.VisibilityClears(nil, rec); !slices.Equal(got, want) {
+		t.Fatalf("got %+v, want %+v", got, want)
+	}
+}
+
+// The VACUUM FULL of old releases left its id where the command is now, which the mask
+// hides. That id decides whether a tuple it moved is visible.
+func TestFreezeSettlesTheMoverOfAnOldTuple(t *testing.T) {
+	const slotAt, mannerAt, moverAt, offsetMask = 4, 10, 8, 0x7FFF
+	const mover, frozenXID = 700, 2
+	s := checked(t).sample(t, "Heap2/FREEZE_PAGE/block0")
+	rec, before := withoutCheckImages(s.rec), bytes.Clone(s.before)
+	entry := rec.Blocks[0].Data
+	at := le.Uint16(before[pageHeaderSize+4*(le.Uint16(entry[slotAt:])-1):])&offsetMask + moverAt
+	le.PutUint32(before[at:], mover)
+	for manner, want := range map[byte]uint32{0: mover, 0x02: frozenXID, 0x04: 0} {
+		entry[mannerAt] = manner
+		if got := le.Uint32(replayed(t, before, rec, 0)[at:]); got != want {
+			t.Errorf("manner %d leaves the mover %d, want %d", manner, got, want)
+		}
+	}
+}

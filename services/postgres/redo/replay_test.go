@@ -209,9 +209,10 @@ func unpackAt(t testing.TB, image wal.Image, lsn schemas.LSN) []byte {
 }
 
 func difference(got, want []byte, block schemas.BlockNumber) string {
+	hinted, wantHinted := got, want
 	got, want = waltest.Mask(got, block), waltest.Mask(want, block)
 	if bytes.Equal(got, want) {
-		return ""
+		return falseHint(hinted, wantHinted)
 	}
 	at := 0
 	for got[at] == want[at] {
