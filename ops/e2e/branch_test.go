@@ -9,11 +9,9 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-// dump leaves out the lines that pg_dump makes up afresh for each run, and the
-// positions of sequences, which skip ahead as after a crash.
+// dump stands for all of a pgbench database.
 func dump(t *testing.T, url string) string {
-	text := tool(t, "pg_dump", "--exclude-table=pgbench_accounts", url)
-	return regexp.MustCompile(`(?m)^(\\(un)?restrict |SELECT pg_catalog.setval).*$`).ReplaceAllString(text, "") +
+	return unstableLines.ReplaceAllString(tool(t, "pg_dump", "--exclude-table=pgbench_accounts", url), "") +
 		ask[string](t, url, "SELECT md5(string_agg(a::text, '' ORDER BY aid)) FROM pgbench_accounts a")
 }
 

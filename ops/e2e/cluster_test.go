@@ -3,10 +3,13 @@ package e2e
 
 import (
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -33,12 +36,39 @@ func TestMain(m *testing.M) {
 type cluster struct {
 	harness.CLI
 	t    *testing.T
+	port int // 0 lets `varve up` pick.
 	down func() error
 }
 
-// newCluster returns a cluster that is not started. Its small flushes give every test
-// layers on disk and in the store as well as in memory.
+// turns bounds how many clusters run at once.
+var turns = make(chan struct{}, min(4, runtime.GOMAXPROCS(0)))
+
+// newCluster returns a cluster that is not started, and lets its test run beside others.
 func newCluster(t *testing.T) *cluster {
+	t.Parallel()
+	turns <- struct{}{}
+	t.Cleanup(func() { <-turns })
+	c := loneCluster(t)
+	c.port = unusedPorts()
+	return c
+}
+
+var portBlocks atomic.Int32
+
+// unusedPorts never gives a block twice: `varve up` could pick that of a cluster that is down.
+func unusedPorts() int {
+	for {
+		port := 10240 + 32*((os.Getpid()+int(portBlocks.Add(1)))%700)
+		if listener, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", port)); err == nil {
+			listener.Close()
+			return port
+		}
+	}
+}
+
+// loneCluster is for a test that runs by itself. Its small flushes give every test
+// layers on disk and in the store as well as in memory.
+func loneCluster(t *testing.T) *cluster {
 	c := &cluster{t: t, CLI: harness.CLI{Bin: bin, Dir: filepath.Join(t.TempDir(), "varve"), Env: []string{"VARVE_CHECKPOINT_DISTANCE=8MB"}}}
 	t.Cleanup(func() {
 		if t.Failed() {
@@ -60,7 +90,7 @@ func shop(t *testing.T) *cluster {
 func (c *cluster) up(flags ...string) {
 	c.t.Helper()
 	var err error
-	c.down, err = c.Up(flags...)
+	c.down, err = c.Up(append(flags, fmt.Sprint("--port=", c.port))...)
 	must(c.t, err)
 }
 

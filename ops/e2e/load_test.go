@@ -133,8 +133,7 @@ func (l *ledger) verify(c *cluster, branch string) {
 	amcheck(l.t, url)
 }
 
-// coldTables is enough for half a minute of reads. Read-ahead stays within a file, so
-// the first read of each table has to ask a pageserver.
+// Read-ahead stays within a file, so the first read of each cold table has to ask a pageserver.
 const coldTables = 1000
 
 // coldEndpoint makes the tables of startColdReads, and starts shop/main with none of their pages.
@@ -149,6 +148,9 @@ func startColdReads(t *testing.T, url string) *load {
 	l.begin(t, url, 1, 30*time.Millisecond, func(ctx context.Context, conn *pgx.Conn) error {
 		if table++; table > coldTables {
 			return fmt.Errorf("all %d cold tables have been read", coldTables)
+		}
+		if table > coldTables/2 {
+			time.Sleep(2 * patience / coldTables) // The second half outlasts any wait.
 		}
 		var n int
 		if err := conn.QueryRow(ctx, fmt.Sprint("SELECT n FROM cold_", table), pgx.QueryExecModeSimpleProtocol).Scan(&n); err != nil || n == table {

@@ -29,7 +29,7 @@ func exercise(c *cluster) schemas.Endpoint {
 }
 
 func TestDownAndUpKeepEverything(t *testing.T) {
-	c := newCluster(t)
+	c := loneCluster(t)
 	first := get[local.Status](c, "up", "--detach", "--port=0")
 	c.down = func() error { return c.Do("down") }
 	equal(t, "processes", len(first.Processes), 12)
@@ -68,7 +68,7 @@ func TestCrashedProcessIsRestartedAndKilledOneStaysDown(t *testing.T) {
 
 func TestClusterRunsOnS3(t *testing.T) {
 	s3test.Start(t)
-	c := newCluster(t)
+	c := loneCluster(t)
 	location := "s3://" + s3test.Bucket + "/some/prefix"
 	c.up("--store", location)
 	exercise(c)

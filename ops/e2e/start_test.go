@@ -38,18 +38,18 @@ func TestRelocateStartsFromTheTemporalUI(t *testing.T) {
 	page := browser(t)
 	must(t, chromedp.Run(page,
 		chromedp.Navigate(c.status().UI+"/namespaces/varve/workflows/start-workflow"),
-		typeInto("input#workflowId", "typed by hand"),
+		typeInto("input#workflowId", "typed-by-hand"),
 		typeInto("input#taskQueue", "varve"),
 		typeInto("input#workflowType", "Relocate"),
 		typeInto(".cm-content", fmt.Sprintf(`{"tenant": "shop", "partition": 0, "to": %d}`, target)),
 		call("click", `[data-testid="start-workflow-button"]:not([disabled])`),
 	))
-	eventually(t, "the workflow has started", func() bool { return c.Try("op", "show", "typed by hand").Status == 0 })
-	op := get[schemas.Operation](c, "op", "wait", "typed by hand")
+	eventually(t, "the workflow has started", func() bool { return c.Try("op", "show", "typed-by-hand").Status == 0 })
+	op := get[schemas.Operation](c, "op", "wait", "typed-by-hand")
 	equal(t, "pageserver", c.partition().Node, target)
 	tab, closeTab := chromedp.NewContext(page)
 	defer closeTab()
-	must(t, chromedp.Run(tab, chromedp.Navigate(op.URL), until(`document.body.innerText.includes("The source acknowledges its rejection")`)))
+	must(t, chromedp.Run(tab, chromedp.Navigate(op.URL), until(`document.body.innerText.includes("SwitchEndpoints")`)))
 }
 
 // until waits in the page itself, since chromedp's copy of the DOM loses track of the UI as it renders.
