@@ -103,12 +103,12 @@ func (in *instance) fetch(ctx context.Context, rel schemas.RelTag, first schemas
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(in.life, cancel)() // A backend cannot exit in the middle of a read.
-	lsn := in.readers.begin()
-	defer in.readers.end(lsn)
-	return in.pages.ReadPages(ctx, pageserver.PageRequest{
-		Timeline: in.spec.Timeline.Timeline, Rel: rel, First: first,
-		LSN: lsn, NotModifiedSince: in.proposer.Start(),
-	}, dst)
+	return in.readers.fetch(func(lsn schemas.LSN) error {
+		return in.pages.ReadPages(ctx, pageserver.PageRequest{
+			Timeline: in.spec.Timeline.Timeline, Rel: rel, First: first,
+			LSN: lsn, NotModifiedSince: in.proposer.Start(),
+		}, dst)
+	})
 }
 
 func (in *instance) startServer(install pgproc.Install) (err error) {
