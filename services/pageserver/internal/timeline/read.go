@@ -44,7 +44,8 @@ func (t *Timeline) read(ctx context.Context, dst []byte, first schemas.Key, coun
 
 // gather goes through the timeline and its ancestors. It is not sound, and must be done
 // again, if garbage was dropped meanwhile: an ancestor may have counted on images, or on
-// a cutoff, that the views before it did not have yet.
+// a cutoff, that the views before it did not have yet. The same goes if a layer that has
+// been replaced is gone from the object store.
 func (t *Timeline) gather(ctx context.Context, q *layer.Query, admit admission) (sound bool, err error) {
 	collections, v := t.collections.Load(), t.view.Load()
 	if t.parent != nil && t.life.Err() != nil {
@@ -55,7 +56,9 @@ func (t *Timeline) gather(ctx context.Context, q *layer.Query, admit admission) 
 	}
 	metrics.Reads.Add(ctx, 1)
 	for line := t; ; {
-		if err := v.collect(ctx, q); err != nil {
+		if err := v.collect(ctx, q); schemas.CodeOf(err) == schemas.CodeNotFound && line.view.Load().files != v.files {
+			return false, nil
+		} else if err != nil {
 			return false, err
 		}
 		if _, more := q.Needed(); !more || line.parent == nil {
