@@ -86,12 +86,16 @@ func (s *Steps) CommitTarget(ctx context.Context, id catalog.ClaimID) error {
 }
 
 // RetireSource has the source acknowledge its rejection, and become a secondary or detach.
+// No lease can go to it then, so the target is told that the move is over.
 func (s *Steps) RetireSource(ctx context.Context, id catalog.ClaimID) error {
 	claim, err := s.claimIn(ctx, id, catalog.Decided)
 	if err != nil {
 		return err
 	}
-	return s.announce(ctx, id, claim.PartitionRef(), claim.Move.Source)
+	if err := s.announce(ctx, id, claim.PartitionRef(), claim.Move.Source); err != nil {
+		return err
+	}
+	return s.announce(ctx, id, claim.PartitionRef(), claim.Move.Target)
 }
 
 // RestoreSource gives the partition back to the source, under a new ballot and txn.

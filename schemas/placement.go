@@ -23,6 +23,9 @@ type Location struct {
 	Revision  Revision       `json:"revision"`
 	// Settings is nil for DefaultSettings. A change of them raises the Revision.
 	Settings *TenantSettings `json:"settings,omitempty"`
+	// Moving says that readers, and so their leases, still go to another pageserver.
+	// At one ballot it only ever turns false, which need not raise the Revision.
+	Moving bool `json:"moving,omitempty"`
 }
 
 // PartitionRoute says where a partition is attached. The highest ballot wins.

@@ -154,14 +154,14 @@ func relocationSwitchesAfterCommit(r *rig) {
 	r.expectRequests("pc",
 		"p1 PUT location attached@1", "p1 POST commit",
 		"p3 PUT location secondary@1", "p3 POST warm",
-		"p3 PUT location attached@2", "p3 POST commit",
-		"c1 PUT route p3@2", "p1 PUT location detached@2")
+		"p3 PUT location moving@2", "p3 POST commit",
+		"c1 PUT route p3@2", "p1 PUT location detached@2", "p3 PUT location attached@2")
 	r.expectRows(placement, "3@2,3@2")
 }
 
 func cancelledRelocationReturns(r *rig) {
 	r.on(func(request string) error {
-		if request == "p3 PUT location attached@2" {
+		if request == "p3 PUT location moving@2" {
 			r.env.CancelWorkflow()
 			return schemas.Errorf(schemas.CodeUnavailable, "still loading")
 		}
@@ -197,5 +197,5 @@ func terminatedRelocationIsSettled(r *rig) {
 	r.ok(r.catalog.CutOver(r.t.Context(), r.claimMove()))
 	r.ok(r.catalog.Decide(r.t.Context(), "mover"))
 	r.ok(r.start(schemas.WorkflowSettle, `{"run": "mover"}`))
-	r.expectRequests("pc", "c1 PUT route p3@4", "p1 PUT location detached@4")
+	r.expectRequests("pc", "c1 PUT route p3@4", "p1 PUT location detached@4", "p3 PUT location attached@4")
 }

@@ -140,7 +140,9 @@ func (r *rig) answer(node string, request *http.Request, body []byte) (what stri
 	case "location":
 		var location schemas.Location
 		decode(&location)
-		r.locations[node] = location
+		if r.locations[node] = location; location.Moving {
+			return fmt.Sprintf("location moving@%d", location.Ballot), nil
+		}
 		return fmt.Sprintf("location %s@%d", location.Mode, location.Ballot), nil
 	case "locate":
 		var request pageserver.LocateRequest

@@ -17,6 +17,7 @@ import (
 	"github.com/pgvarve/varve/services/durable"
 	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/pageserver/internal/partition"
+	"github.com/pgvarve/varve/services/pageserver/internal/protocol"
 	"github.com/pgvarve/varve/services/rest"
 	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
@@ -25,8 +26,9 @@ const (
 	defaultMemoryBudget = 512 << 20
 	// A branch or a move waits for at most this much to be flushed and uploaded.
 	defaultCheckpointDistance = 32 << 20
-	// leaseGrace is the time for which clients take their leases.
-	leaseGrace           = time.Minute
+	// leaseGrace lets every holder of a lease come to its next renewal, notice that the
+	// last pageserver hangs, and ask for the route. The last two take about 3 s at worst.
+	leaseGrace           = protocol.LeaseRenewal + 5*time.Second
 	smallestMemoryBudget = 1 << 20
 )
 

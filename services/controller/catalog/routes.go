@@ -27,7 +27,7 @@ func (p Partition) Location(node schemas.NodeID) schemas.Location {
 	location := schemas.Location{Partition: p.Ref, Count: p.Count, Mode: schemas.Detached, Ballot: p.Ballot, Revision: p.Revision, Settings: p.Settings}
 	switch {
 	case node == p.Node:
-		location.Mode = schemas.Attached
+		location.Mode, location.Moving = schemas.Attached, p.Moving
 	case slices.Contains(p.Secondaries, node):
 		location.Mode = schemas.Secondary
 	}

@@ -10,14 +10,15 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pageserver/internal/protocol"
 	"github.com/pgvarve/varve/services/rest"
 )
 
 const (
-	// leaseTTL is how long a holder that has died keeps history from being collected.
-	leaseTTL = time.Minute
-	// renewAfter leaves room for several renewals to fail.
-	renewAfter = leaseTTL / 6
+	renewAfter = protocol.LeaseRenewal
+	// leaseTTL is how long a holder that has died keeps history from being collected. It
+	// leaves room for several renewals to fail.
+	leaseTTL = 6 * renewAfter
 	// followEvery is how far a lease trails an LSN that moves.
 	followEvery    = 250 * time.Millisecond
 	releaseTimeout = 250 * time.Millisecond
@@ -70,8 +71,7 @@ func (r *Router) lease(ctx context.Context, id schemas.TimelineID, lease Lease) 
 	r.mu.Lock()
 	count := len(r.links)
 	r.mu.Unlock()
-	var group errgroup.Group // One partition's failure must not cost the others their leases.
-	group.SetLimit(piecesInFlight)
+	var group errgroup.Group // All at once: partitions that are away must not cost the others their leases.
 	for index := range count {
 		group.Go(func() error {
 			return r.persist(ctx, schemas.PartitionHash(index), func(l *link) error {

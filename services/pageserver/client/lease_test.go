@@ -2,6 +2,9 @@ package client
 
 import (
 	"context"
+	"errors"
+	"net/http"
+	"net/http/httptest"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -47,4 +50,27 @@ func TestLeaseOutlastsFailuresMovesForwardAndIsGivenUp(t *testing.T) {
 		stop()
 		expectAfter(0, 16, false)
 	})
+}
+
+func TestPartitionsThatHangCostNoOtherItsLease(t *testing.T) {
+	const count = 2 * piecesInFlight
+	ctx, cancel := context.WithTimeout(t.Context(), renewAfter)
+	defer cancel()
+	var asked atomic.Int32
+	hung := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {
+		if asked.Add(1) == count {
+			cancel()
+		}
+		<-ctx.Done()
+	}))
+	defer hung.Close()
+	var route schemas.TenantRoute
+	for index := range schemas.PartitionIndex(count) {
+		route.Partitions = append(route.Partitions, schemas.PartitionRoute{Index: index, Node: schemas.Node{API: hung.URL}})
+	}
+	r := NewRouter(route, "token", nil)
+	defer r.Close()
+	if err := r.lease(ctx, schemas.TimelineID{}, Lease{}); !errors.Is(ctx.Err(), context.Canceled) {
+		t.Errorf("%d of %d partitions were asked in time: %v", asked.Load(), count, err)
+	}
 }

@@ -36,6 +36,7 @@ type Attachment struct {
 	commits   effort
 	dirty     chan struct{} // Wakes the committer.
 	holds     atomic.Int32  // Callers that are flushing, and will ask for a commit.
+	grace     *outcome      // Done once every holder has had time to bring its lease here.
 
 	mu        sync.RWMutex
 	timelines map[schemas.TimelineID]*line
@@ -52,7 +53,7 @@ func (p *partition) load(t *tenure) (*Attachment, error) {
 	env := &p.set.env
 	a := &Attachment{
 		env: env, log: p.log, location: t.location, settings: &p.settings, commits: effort{log: p.log},
-		dirty: make(chan struct{}, 1), timelines: map[schemas.TimelineID]*line{},
+		dirty: make(chan struct{}, 1), grace: newOutcome(), timelines: map[schemas.TimelineID]*line{},
 	}
 	a.config = timeline.Config{
 		Shelf: p.shelf, Budget: p.set.budget, Rebuild: env.Format.Rebuild, CheckpointDistance: env.CheckpointDistance,
@@ -87,6 +88,9 @@ func (p *partition) load(t *tenure) (*Attachment, error) {
 func (a *Attachment) start() {
 	a.life, a.end = context.WithCancel(context.Background())
 	a.deleted, a.names = slices.Clone(a.committed.Manifest.Deleted), a.committed.Manifest.Names
+	if len(a.committed.Indexes) == 0 {
+		a.grace.settle(nil) // There was nothing to lease.
+	}
 	for id := range a.committed.Indexes {
 		a.feed(a.openCommitted(id), a.grant.Safekeepers[id])
 	}
@@ -107,7 +111,6 @@ func (a *Attachment) openCommitted(id schemas.TimelineID) *line {
 	}
 	t := timeline.Open(a.config, index.Identity, parent, files, index.Consistent)
 	t.Advance(index.Cutoff)
-	_ = t.Lease(forgottenHolder, t.Cutoff(), a.env.LeaseGrace) // The first, at the cutoff, cannot be refused.
 	a.timelines[id] = &line{Timeline: t}
 	return a.timelines[id]
 }

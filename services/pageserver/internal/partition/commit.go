@@ -94,6 +94,10 @@ func (a *Attachment) commitUntilEnd(t *tenure) (reload bool) {
 		a.compactUntilEnd()
 		return nil
 	})
+	cleanup.Go(func() error {
+		a.endGrace(t.routed)
+		return nil
+	})
 
 	failed, err := a.commitChanges(ctx)
 	t.rejected.Store(schemas.CodeOf(err) == schemas.CodeStale)

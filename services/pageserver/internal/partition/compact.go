@@ -25,8 +25,6 @@ const (
 	compactRetryPause = 2 * time.Second
 	// maxLeaseTTL bounds how long a holder that has died keeps garbage.
 	maxLeaseTTL = time.Hour
-	// forgottenHolder stands for whoever held leases before the partition was loaded.
-	forgottenHolder = "before the load"
 )
 
 // compactor is the part of an Attachment that compacts.
@@ -50,7 +48,7 @@ func (c *compactor) stop() {
 	c.turn <- struct{}{}
 }
 
-// Compact flushes, collects garbage, compacts and commits.
+// Compact flushes, waits until cutoffs may move, collects garbage, compacts and commits.
 func (a *Attachment) Compact(ctx context.Context) (err error) {
 	if _, err := a.Commit(ctx); err != nil {
 		return err
@@ -58,6 +56,11 @@ func (a *Attachment) Compact(ctx context.Context) (err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(a.compactor.life, cancel)()
+	select {
+	case <-a.grace.done:
+	case <-ctx.Done():
+		return schemas.Errorf(schemas.CodeUnavailable, "cannot compact partition %s, whose readers have yet to renew their leases: %w", a.location.Partition, ctx.Err())
+	}
 	// It ends even if writes keep making more work.
 	a.mu.RLock()
 	rounds := thoroughPasses * (1 + len(a.committed.Layers())/timeline.TilesPerRound)
@@ -165,6 +168,9 @@ func (a *Attachment) compact(ctx context.Context, t *timeline.Timeline, effort t
 
 // advanceCutoff gives up the history that neither gc_horizon, pitr nor a lease keeps.
 func (a *Attachment) advanceCutoff(ctx context.Context, t *timeline.Timeline) (err error) {
+	if !a.grace.settled() {
+		return nil
+	}
 	settings, format, head, from := a.Settings(), a.env.Format, t.LastRecord(), t.Cutoff()
 	_, consistent := t.Files()
 	lsn := t.Leased(min(consistent, head-min(head, schemas.LSN(settings.GCHorizon))))

@@ -139,7 +139,7 @@ func TestLSNBelowTheCutoffIsRefusedWithTheOldestLSNAndTime(t *testing.T) {
 	w.wantError(w.attachment().Lease(mainID, "late", head-1, time.Minute), schemas.CodeInvalid, want)
 }
 
-func TestLeaseHoldsTheCutoffAlsoThroughALoad(t *testing.T) {
+func TestLeaseHoldsTheCutoffUntilItRunsOut(t *testing.T) {
 	w := forgetfulWorld(t)
 	leased := w.churn(mainID)
 	w.must(w.attachment().Lease(mainID, "endpoint", leased, time.Hour))
@@ -147,12 +147,7 @@ func TestLeaseHoldsTheCutoffAlsoThroughALoad(t *testing.T) {
 	w.compact()
 	w.checkAll(mainID, leased)
 
-	w.holder.env.LeaseGrace = time.Hour
-	w.restart(w.vacuum)
-	w.compact()
-	w.checkAll(mainID, leased)
-
-	w.must(w.attachment().Lease(mainID, forgottenHolder, leased, 0)) // It runs out.
+	w.must(w.attachment().Lease(mainID, "endpoint", leased, 0))
 	w.compact()
 	w.wantImagesOnly(mainID, w.histories[mainID].head())
 }
@@ -258,6 +253,26 @@ func TestReadThatCompactionOvertakesIsRight(t *testing.T) {
 	w.restart(w.wipe)
 	got, err := w.loaded(childID).GetRun(overtaken, nil, toyKey(0, 0), 2, w.histories[childID].head())
 	if err != nil || !overtaken.done || !slices.Equal(got, w.histories[childID].run(0, 0, 2)) {
+		t.Fatalf("the read is wrong, or was not overtaken (error: %v)", err)
+	}
+}
+
+// Ingest reads too, and would stop for good at such an error.
+func TestReadOutlivesTheVacuumOfItsLayers(t *testing.T) {
+	w := forgetfulWorld(t)
+	w.churn(mainID)
+	w.commit()
+	w.append(mainID, record{Op: opChange})
+	w.commit()
+	w.restart(w.wipe)
+	head := w.histories[mainID].head()
+	overtaken := &overtakenContext{Context: t.Context(), overtake: func() {
+		w.compact()
+		w.wantImagesOnly(mainID, head)
+		w.vacuum()
+	}}
+	got, err := w.loaded(mainID).GetRun(overtaken, nil, toyKey(0, 0), 2, head)
+	if err != nil || !overtaken.done || !slices.Equal(got, w.histories[mainID].run(0, 0, 2)) {
 		t.Fatalf("the read is wrong, or was not overtaken (error: %v)", err)
 	}
 }

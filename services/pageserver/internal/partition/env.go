@@ -25,7 +25,8 @@ type Env struct {
 	// MemoryBudget covers open and frozen layers, and the cache of layers' indexes.
 	MemoryBudget       int64
 	CheckpointDistance int64
-	// LeaseGrace is how long cutoffs stand still after a load, which forgets all leases.
+	// LeaseGrace is how long cutoffs stand still after a load, which forgets all leases,
+	// or after the end of the move that the load was part of.
 	LeaseGrace time.Duration
 	Disk       shelf.Disk
 }

@@ -19,3 +19,17 @@ func (a *Attachment) AwaitLeases(ctx context.Context, bound time.Duration) {
 		}
 	}
 }
+
+// endGrace lets cutoffs move once the leases that other attachments granted have been
+// renewed here. None is before readers are routed here, which a move can put off for minutes.
+func (a *Attachment) endGrace(routed *outcome) {
+	ctx := a.compactor.life
+	select {
+	case <-routed.done:
+		sleep(ctx, a.env.LeaseGrace)
+	case <-ctx.Done():
+	}
+	if ctx.Err() == nil {
+		a.grace.settle(nil)
+	}
+}

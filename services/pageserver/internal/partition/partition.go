@@ -33,6 +33,7 @@ type tenure struct {
 	life      context.Context
 	end       context.CancelFunc
 	reached   *outcome // The partition is in this mode.
+	routed    *outcome // Readers go to no other pageserver. Tenures of one location share it.
 	rejected  atomic.Bool
 	ended     chan struct{}
 
@@ -52,11 +53,18 @@ func (p *partition) begin(location schemas.Location) (*tenure, error) {
 		location.Ballot = max(location.Ballot, last.location.Ballot)
 	}
 	p.settings.Store(location.Settings)
-	p.revision, location.Revision, location.Settings = location.Revision, 0, nil
+	moving, routed := location.Moving, newOutcome()
+	p.revision, location.Revision, location.Settings, location.Moving = location.Revision, 0, nil, false
+	if last != nil && last.location == location {
+		routed = last.routed
+	}
+	if !moving {
+		routed.settle(nil)
+	}
 	if last != nil && last.location == location && !last.reached.failed() && !last.rejected.Load() {
 		return last, nil
 	}
-	t := &tenure{effort: effort{log: p.log}, partition: p, location: location, reached: newOutcome(), ended: make(chan struct{})}
+	t := &tenure{effort: effort{log: p.log}, partition: p, location: location, reached: newOutcome(), routed: routed, ended: make(chan struct{})}
 	t.life, t.end = context.WithCancel(p.set.life)
 	if last != nil {
 		if last.location.Mode == location.Mode && location.Mode != schemas.Attached {

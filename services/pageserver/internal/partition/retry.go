@@ -101,14 +101,16 @@ func (o *outcome) settle(err error) {
 	})
 }
 
-func (o *outcome) failed() bool {
+func (o *outcome) settled() bool {
 	select {
 	case <-o.done:
-		return o.err != nil
+		return true
 	default:
 		return false
 	}
 }
+
+func (o *outcome) failed() bool { return o.settled() && o.err != nil }
 
 func sleep(ctx context.Context, d time.Duration) {
 	select {

@@ -10,6 +10,7 @@ package protocol
 
 import (
 	"encoding/binary"
+	"time"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/schemas/wire"
@@ -30,6 +31,8 @@ const (
 	MaxPages = 128
 	// MaxInFlight bounds the unanswered requests on one connection.
 	MaxInFlight = 128
+	// LeaseRenewal is how often a reader renews its lease, and how long it waits for an answer.
+	LeaseRenewal = 10 * time.Second
 )
 
 // Request asks for neighbouring pages of one stripe.
