@@ -8,9 +8,10 @@ export AWS_EC2_METADATA_DISABLED := true
 .PHONY: build demo test lint bench soak packages test-packages clean
 .NOTPARALLEL:
 
+# Without these flags every commit relinks the Temporal server, and slowly.
 build:
 	@test -x bin/varve-temporal || echo "The first build compiles the Temporal server, which takes several minutes."
-	go build -o bin/ ./ops/cmd/...
+	go build -buildvcs=false -ldflags=-w -o bin/ ./ops/cmd/...
 
 demo: packages build
 	@ops/scripts/demo.sh
@@ -36,7 +37,7 @@ packages:
 	@ops/scripts/packages.sh postgresql-15 postgresql-client-15 fuse3
 
 test-packages: packages .tools/versitygw
-	@ops/scripts/packages.sh chromium
+	@ops/scripts/packages.sh chromium spin gcc
 
 .tools/golangci-lint: TOOL := $(GOLANGCI_LINT)
 .tools/workflowcheck: TOOL := $(WORKFLOWCHECK)

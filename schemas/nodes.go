@@ -19,7 +19,18 @@ type Node struct {
 	ID   NodeID `json:"id"`
 	API  string `json:"api"`            // The URL of its REST API.
 	Data string `json:"data,omitempty"` // The host:port of its binary protocol.
+	Zone string `json:"availability_zone,omitempty"`
 }
+
+// Policy is what the scheduler may do with a node.
+type Policy string
+
+// The policies.
+const (
+	PolicyActive          Policy = "Active"
+	PolicyDecommissioning Policy = "Decommissioning" // It is given nothing new.
+	PolicyDecommissioned  Policy = "Decommissioned"  // For good: its id cannot register again.
+)
 
 // Availability is whether a node answers the controller's heartbeats.
 type Availability string
@@ -29,21 +40,6 @@ const (
 	Active  Availability = "active"
 	Offline Availability = "offline"
 )
-
-// Configuration says which safekeepers hold a timeline. While NewMembers is set
-// it is joint, and every decision needs a majority of both sets.
-type Configuration struct {
-	Generation Generation `json:"generation"`
-	Members    []NodeID   `json:"sk_set"`
-	NewMembers []NodeID   `json:"new_sk_set,omitempty"`
-}
-
-// SafekeeperRoute says where to find a timeline's safekeepers. It does not define
-// the members: the safekeepers' own Configuration does.
-type SafekeeperRoute struct {
-	Generation Generation `json:"generation"`
-	Nodes      []Node     `json:"nodes"`
-}
 
 // LogOrigin is where a timeline's own WAL begins, and what it takes to read it.
 type LogOrigin struct {

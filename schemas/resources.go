@@ -89,17 +89,9 @@ type Pageserver struct {
 	ID           NodeID       `json:"id"`
 	API          string       `json:"api"`
 	Availability Availability `json:"availability"`
-	Policy       string       `json:"policy" doc:"Its scheduling policy"`
+	Policy       Policy       `json:"policy" doc:"Its scheduling policy"`
 	Attached     int          `json:"attached"`
 	Secondary    int          `json:"secondary"`
-}
-
-// Safekeeper is a node that holds WAL.
-type Safekeeper struct {
-	ID           NodeID       `json:"id"`
-	API          string       `json:"api"`
-	Availability Availability `json:"availability"`
-	Timelines    int          `json:"timelines"`
 }
 
 // Txn is a pageserver's right to write one partition's objects.

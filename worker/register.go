@@ -20,5 +20,11 @@ func registerWorkflows(registry sdk.WorkflowRegistry) {
 	registry.RegisterWorkflowWithOptions(workflows.DeleteBranch, named(schemas.WorkflowDeleteBranch))
 	registry.RegisterWorkflowWithOptions(workflows.Relocate, named(schemas.WorkflowRelocate))
 	registry.RegisterWorkflowWithOptions(workflows.Settle, named(schemas.WorkflowSettle))
+	for name, procedure := range more {
+		registry.RegisterWorkflowWithOptions(procedure, named(name))
+	}
 	registry.RegisterDynamicWorkflow(workflows.Unknown, workflow.DynamicRegisterOptions{})
 }
+
+// more holds the workflows that other files add.
+var more = map[schemas.WorkflowName]any{}

@@ -7,6 +7,7 @@ CREATE TABLE nodes (
     id            integer     NOT NULL CHECK (id > 0),
     api           text        NOT NULL,
     data          text        NOT NULL DEFAULT '',
+    zone          text        NOT NULL DEFAULT '',
     availability  text        NOT NULL DEFAULT 'active' CHECK (availability IN ('active', 'offline')),
     policy        text        NOT NULL DEFAULT 'Active',
     registered_at timestamptz NOT NULL DEFAULT now(),

@@ -70,7 +70,7 @@ func Run(ctx context.Context, config Config) error {
 	var refusal error
 	var joining sync.WaitGroup
 	joining.Go(func() {
-		node := schemas.Node{ID: config.ID, API: "http://" + listener.Addr().String()}
+		node := schemas.Node{ID: config.ID, API: "http://" + listener.Addr().String(), Zone: config.Zone}
 		if err := a.join(ctx, node); err != nil && ctx.Err() == nil {
 			refusal = err
 			fail(err)

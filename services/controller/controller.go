@@ -29,6 +29,9 @@ type Config struct {
 	CatalogURL schemas.Secret
 	Temporal   string // The host:port of Temporal's gRPC API.
 	TemporalUI string // The URL of Temporal's UI, for links; it may be empty.
+	// ControlPlaneURL, if set, is sent /notify-attach and /notify-safekeepers.
+	ControlPlaneURL   string
+	ControlPlaneToken schemas.Secret
 }
 
 // Run serves until ctx ends. It starts, and stays up, while the catalog or Temporal is
@@ -60,7 +63,9 @@ type controller struct {
 
 func (c *controller) serve(ctx context.Context) error {
 	manager := endpoints.New(c.catalog, c.config.Token)
-	repairs, err := reconciler.New(c.catalog, c.temporal, manager, c.config.Token)
+	repairs, err := reconciler.New(c.catalog, c.temporal, manager, reconciler.Config{
+		Token: c.config.Token, ControlPlane: reconciler.Webhook{URL: c.config.ControlPlaneURL, Token: c.config.ControlPlaneToken},
+	})
 	if err != nil {
 		return err
 	}

@@ -83,7 +83,7 @@ func Run(ctx context.Context, config Config) error {
 		Node: config.ID, Dir: config.Dir, Store: config.Store, Controller: upcalls, Follow: follow(config.Token), Format: postgresFormat{},
 		MemoryBudget: shares.layers, CheckpointDistance: config.CheckpointDistance, Disk: shares.disk, LeaseGrace: leaseGrace,
 	})}
-	node := schemas.Node{ID: config.ID, API: "http://" + api.Addr().String(), Data: data.Addr().String()}
+	node := schemas.Node{ID: config.ID, API: "http://" + api.Addr().String(), Data: data.Addr().String(), Zone: config.Zone}
 	return s.serve(ctx, api, data, func(ctx context.Context) (schemas.Assignment, error) {
 		return upcalls.Register(ctx, schemas.RolePageserver, node)
 	})

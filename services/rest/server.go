@@ -35,6 +35,7 @@ type NodeConfig struct {
 	DataListen string // The host:port of the binary protocol, if the role has one.
 	Controller string // The controller's URL.
 	Token      schemas.Secret
+	Zone       string // Its availability zone, if it has one.
 }
 
 // Server serves a role's routes behind the token, beside /metrics, /healthz and /readyz.

@@ -130,7 +130,7 @@ type member struct {
 
 func (m *member) start() {
 	ctx, cancel := context.WithCancel(context.Background())
-	config := Config{rest.NodeConfig{ID: m.node.ID, Dir: m.dir, Token: token}}
+	config := Config{NodeConfig: rest.NodeConfig{ID: m.node.ID, Dir: m.dir, Token: token}}
 	api, data, ended := m.api.lease(), m.data.lease(), make(chan error, 1)
 	go func() { ended <- serve(ctx, config, api, data) }()
 	m.stop = sync.OnceValue(func() error {

@@ -21,6 +21,7 @@ import (
 // Config is what a safekeeper needs. With no Controller it registers nowhere.
 type Config struct {
 	rest.NodeConfig
+	Store string // A directory, or s3://BUCKET/PREFIX.
 }
 
 type server struct {
@@ -62,7 +63,7 @@ func serve(ctx context.Context, config Config, api, data net.Listener) error {
 		return err
 	}
 
-	self := schemas.Node{ID: config.ID, API: "http://" + api.Addr().String(), Data: data.Addr().String()}
+	self := schemas.Node{ID: config.ID, API: "http://" + api.Addr().String(), Data: data.Addr().String(), Zone: config.Zone}
 	group, running := errgroup.WithContext(ctx)
 	group.Go(func() error { return s.routes().Serve(running, api) })
 	group.Go(func() error { return s.accept(running, data) })

@@ -30,12 +30,6 @@ func (a *app) pageserver() *cobra.Command {
 			}))
 }
 
-func (a *app) safekeeper() *cobra.Command {
-	return group("safekeeper", "Look at safekeepers",
-		listing(a, "list", "List the safekeepers", whole((*controller.Client).Safekeepers), "ID AVAILABILITY TIMELINES",
-			func(s schemas.Safekeeper) []any { return []any{s.ID, s.Availability, s.Timelines} }))
-}
-
 func (a *app) txn() *cobra.Command {
 	txns := func(ctx context.Context, api *controller.Client, args []string) ([]schemas.Txn, error) {
 		return api.Txns(ctx, args[0])

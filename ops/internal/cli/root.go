@@ -69,6 +69,8 @@ func (a *app) root() *cobra.Command {
 		a.up(), a.down(), a.status(), a.local(), a.tokenCommand(), a.serve(),
 		a.tenant(), a.branch(), a.endpoint(), a.psql(), a.export(), a.relocate(),
 		a.pageserver(), a.safekeeper(), a.txn(), a.op(), a.debug())
+	root.AddCommand(a.membershipCommands()...)
+	root.AddCommand(a.upkeepCommands()...)
 	root.Long = root.Short + ".\n\nEach flag has a variable: --pg-bin is VARVE_PG_BIN."
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {

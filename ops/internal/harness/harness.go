@@ -22,7 +22,7 @@ const commandTimeout = 5 * time.Minute
 func Build() (string, error) {
 	_, source, _, _ := runtime.Caller(0)
 	root := filepath.Join(source, "../../../..")
-	cmd := exec.Command("go", "build", "-o", "bin/", "./ops/cmd/...")
+	cmd := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-w", "-o", "bin/", "./ops/cmd/...")
 	cmd.Dir = root
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go build: %w\n%s", err, out)

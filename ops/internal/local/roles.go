@@ -69,7 +69,7 @@ func (c Cluster) recipes(p programs) []recipe {
 		node(schemas.RolePageserver, id, slotPageserver.of(id), "--data-listen="+c.address(slotPageserverData.of(id)), "--store="+c.StoreLocation())
 	}
 	for id := schemas.NodeID(1); int(id) <= c.Safekeepers; id++ {
-		node(schemas.RoleSafekeeper, id, slotSafekeeper.of(id), "--data-listen="+c.address(slotSafekeeperData.of(id)))
+		node(schemas.RoleSafekeeper, id, slotSafekeeper.of(id), "--data-listen="+c.address(slotSafekeeperData.of(id)), "--store="+c.StoreLocation())
 	}
 	var bins []string
 	for _, bin := range c.PGBin {

@@ -32,10 +32,3 @@ func (c *Catalog) DescribePageservers(ctx context.Context) ([]schemas.Pageserver
 		       (SELECT count(*) FROM partitions WHERE node = n.id), (SELECT count(*) FROM secondaries WHERE node = n.id)
 		FROM nodes n WHERE role = 'pageserver' ORDER BY id`)
 }
-
-// DescribeSafekeepers returns the safekeepers with their loads, by id.
-func (c *Catalog) DescribeSafekeepers(ctx context.Context) ([]schemas.Safekeeper, error) {
-	return collect(ctx, c.pool, pgx.RowToStructByPos[schemas.Safekeeper], `
-		SELECT id, api, availability, (SELECT count(*) FROM timelines WHERE n.id = ANY(sk_set || new_sk_set))
-		FROM nodes n WHERE role = 'safekeeper' ORDER BY id`)
-}

@@ -47,6 +47,7 @@ type Timeline struct {
 type Node struct {
 	schemas.Node
 	Availability schemas.Availability
+	Policy       schemas.Policy
 }
 
 const (
@@ -58,7 +59,7 @@ const (
 		       l.start_lsn, l.system_id, l.segment_size, t.pg_version,
 		       l.generation, l.sk_set, l.new_sk_set, l.compute_node, l.created_at
 		FROM timelines l JOIN tenants t ON t.id = l.tenant_id `
-	selectNodes = `SELECT id, api, data, availability FROM nodes `
+	selectNodes = `SELECT id, api, data, zone, availability, policy FROM nodes `
 )
 
 func scanTimeline(row pgx.CollectableRow) (l Timeline, err error) {
@@ -90,7 +91,7 @@ func orNull[T comparable](value T) *T {
 }
 
 func scanNode(row pgx.CollectableRow) (n Node, err error) {
-	err = row.Scan(&n.ID, &n.API, &n.Data, &n.Availability)
+	err = row.Scan(&n.ID, &n.API, &n.Data, &n.Zone, &n.Availability, &n.Policy)
 	return n, err
 }
 

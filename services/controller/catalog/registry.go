@@ -16,22 +16,26 @@ type Registration struct {
 	At time.Time
 }
 
-// Register records a node's addresses, and makes it active.
+// Register records a node's addresses, and makes it active. It refuses one that has been decommissioned.
 func (c *Catalog) Register(ctx context.Context, role schemas.Role, node schemas.Node) error {
-	_, err := c.pool.Exec(ctx, `
-		INSERT INTO nodes (role, id, api, data) VALUES ($1, $2, $3, $4)
-		ON CONFLICT (role, id) DO UPDATE SET api = $3, data = $4, availability = 'active', registered_at = now()`,
-		role, node.ID, node.API, node.Data)
+	recorded, err := c.pool.Exec(ctx, `
+		INSERT INTO nodes (role, id, api, data, zone) VALUES ($1, $2, $3, $4, $5)
+		ON CONFLICT (role, id) DO UPDATE SET api = $3, data = $4, zone = $5, availability = 'active', registered_at = now()
+		WHERE nodes.policy <> 'Decommissioned'`,
+		role, node.ID, node.API, node.Data, storable(node.Zone))
+	if err == nil && recorded.RowsAffected() == 0 {
+		return schemas.Errorf(schemas.CodeConflict, "%s %d has been decommissioned: start this node with a new id and an empty folder", role, node.ID)
+	}
 	return explain(err)
 }
 
 // Registrations returns the latest start of every node.
 func (c *Catalog) Registrations(ctx context.Context) ([]Registration, error) {
 	scan := func(row pgx.CollectableRow) (r Registration, err error) {
-		err = row.Scan(&r.Role, &r.ID, &r.API, &r.Data, &r.Availability, &r.At)
+		err = row.Scan(&r.Role, &r.ID, &r.API, &r.Data, &r.Zone, &r.Availability, &r.Policy, &r.At)
 		return r, err
 	}
-	return collect(ctx, c.pool, scan, `SELECT role, id, api, data, availability, registered_at FROM nodes ORDER BY role, id`)
+	return collect(ctx, c.pool, scan, `SELECT role, id, api, data, zone, availability, policy, registered_at FROM nodes ORDER BY role, id`)
 }
 
 // SetAvailability records what heartbeats have found, unless the node has started again since.

@@ -95,11 +95,3 @@ func (c *Catalog) Route(ctx context.Context, tenant schemas.TenantID) (schemas.T
 	}
 	return schemas.TenantRoute{Tenant: tenant, Partitions: routes}, err
 }
-
-// SafekeeperRoute says where to find the members of a configuration, old and new.
-func (c *Catalog) SafekeeperRoute(ctx context.Context, conf schemas.Configuration) (schemas.SafekeeperRoute, error) {
-	nodes, err := collect(ctx, c.pool, pgx.RowToStructByPos[schemas.Node],
-		`SELECT id, api, data FROM nodes WHERE role = 'safekeeper' AND id = ANY($1) ORDER BY id`,
-		slices.Concat(conf.Members, conf.NewMembers))
-	return schemas.SafekeeperRoute{Generation: conf.Generation, Nodes: nodes}, err
-}

@@ -9,13 +9,10 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-// membersPerTimeline is how many safekeepers hold a new timeline.
-const membersPerTimeline = 3
-
-// ranked returns a role's nodes, the active ones first and then by the load that the
+// ranked returns a role's nodes that take new work, the active ones first and then by the load that the
 // query counts for a node n, and how many are active.
 func ranked(ctx context.Context, q querier, role schemas.Role, load string) (ids []schemas.NodeID, active int, err error) {
-	nodes, err := collect(ctx, q, scanNode, selectNodes+`n WHERE role = $1 ORDER BY availability <> 'active', (`+load+`), id`, role)
+	nodes, err := collect(ctx, q, scanNode, selectNodes+`n WHERE role = $1 AND policy = 'Active' ORDER BY availability <> 'active', (`+load+`), id`, role)
 	for _, node := range nodes {
 		ids = append(ids, node.ID)
 		if node.Availability == schemas.Active {
@@ -42,20 +39,6 @@ func choosePageservers(ctx context.Context, tx pgx.Tx, secondaries int, exact bo
 	spare, _, err := ranked(ctx, tx, schemas.RolePageserver, `SELECT count(*) FROM secondaries WHERE node = n.id`)
 	spare = slices.DeleteFunc(spare, func(id schemas.NodeID) bool { return id == holder })
 	return append([]schemas.NodeID{holder}, spare[:min(secondaries, len(spare))]...), err
-}
-
-// chooseSafekeepers takes an offline member if it must, as long as a majority is active.
-func chooseSafekeepers(ctx context.Context, tx pgx.Tx) ([]schemas.NodeID, error) {
-	ids, active, err := ranked(ctx, tx, schemas.RoleSafekeeper, `SELECT count(*) FROM timelines WHERE n.id = ANY(sk_set)`)
-	if err != nil {
-		return nil, err
-	}
-	if majority := membersPerTimeline/2 + 1; len(ids) < membersPerTimeline || active < majority {
-		return nil, schemas.Errorf(schemas.CodeConflict,
-			"a branch needs %d safekeepers, %d of them active, but there are %d, and %d active: start more; `varve status` shows them",
-			membersPerTimeline, majority, len(ids), active)
-	}
-	return slices.Sorted(slices.Values(ids[:membersPerTimeline])), nil
 }
 
 // chooseCompute takes an offline agent if there is no other, for it may be restarting.

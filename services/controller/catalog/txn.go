@@ -86,28 +86,6 @@ func startTxn(ctx context.Context, tx pgx.Tx, ref schemas.PartitionRef, session 
 	return id, err
 }
 
-// safekeeperRoutes returns a route for each of a tenant's timelines.
-func safekeeperRoutes(ctx context.Context, q querier, tenant schemas.TenantID) (map[schemas.TimelineID]schemas.SafekeeperRoute, error) {
-	rows, err := q.Query(ctx, `
-		SELECT l.id, l.generation, n.id, n.api, n.data
-		FROM timelines l JOIN nodes n ON n.role = 'safekeeper' AND n.id = ANY(l.sk_set || l.new_sk_set)
-		WHERE l.tenant_id = $1 ORDER BY n.id`, tenant)
-	if err != nil {
-		return nil, err
-	}
-	var (
-		routes     = map[schemas.TimelineID]schemas.SafekeeperRoute{}
-		timeline   schemas.TimelineID
-		generation schemas.Generation
-		node       schemas.Node
-	)
-	_, err = pgx.ForEachRow(rows, []any{&timeline, &generation, &node.ID, &node.API, &node.Data}, func() error {
-		routes[timeline] = schemas.SafekeeperRoute{Generation: generation, Nodes: append(routes[timeline].Nodes, node)}
-		return nil
-	})
-	return routes, err
-}
-
 // txnRecord is what decides a commit.
 type txnRecord struct {
 	Node                  schemas.NodeID

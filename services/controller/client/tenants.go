@@ -47,8 +47,3 @@ func (c *Client) Txns(ctx context.Context, tenant string) ([]schemas.Txn, error)
 func (c *Client) Pageservers(ctx context.Context) ([]schemas.Pageserver, error) {
 	return call[[]schemas.Pageserver](ctx, c, http.MethodGet, nil, "/control/v1/node")
 }
-
-// Safekeepers lists the safekeepers by id.
-func (c *Client) Safekeepers(ctx context.Context) ([]schemas.Safekeeper, error) {
-	return call[[]schemas.Safekeeper](ctx, c, http.MethodGet, nil, "/control/v1/safekeepers")
-}

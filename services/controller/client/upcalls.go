@@ -33,3 +33,8 @@ func (c *Client) AcknowledgeTxns(ctx context.Context, in schemas.AcknowledgeTxns
 func (c *Client) Route(ctx context.Context, tenant schemas.TenantID) (schemas.TenantRoute, error) {
 	return call[schemas.TenantRoute](ctx, c, http.MethodGet, nil, "/upcall/v1/route/%s", tenant.String())
 }
+
+// SafekeeperRoute returns where a timeline's safekeepers are now.
+func (c *Client) SafekeeperRoute(ctx context.Context, ref schemas.TimelineRef) (schemas.SafekeeperRoute, error) {
+	return call[schemas.SafekeeperRoute](ctx, c, http.MethodGet, nil, "/upcall/v1/route/%s/%s", ref.Tenant.String(), ref.Timeline.String())
+}

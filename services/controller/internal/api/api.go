@@ -42,6 +42,8 @@ func (a *API) Mount(server *rest.Server) (*huma.OpenAPI, error) {
 	a.endpointRoutes(stored)
 	a.exportRoutes(stored)
 	a.nodeRoutes(stored)
+	a.safekeeperRoutes(stored)
+	a.upkeepRoutes(stored)
 	a.operationRoutes(router{api: api, admit: func() error { return nil }})
 	a.upcallRoutes(server)
 	allowSlashes(server)

@@ -16,24 +16,14 @@ func (a *API) nodeRoutes(r router) {
 	serve(r, "GET "+prefix+"/node/{node_id}", "show-pageserver", "Show a pageserver", a.showPageserver)
 	serve(r, "GET /v1/control/node", "list-pageservers-alias", "The same as /control/v1/node", a.listPageservers)
 	serve(r, "GET /v1/control/node/{node_id}", "show-pageserver-alias", "The same as /control/v1/node/{node_id}", a.showPageserver)
-	serve(r, "GET "+prefix+"/safekeepers", "list-safekeepers", "List the safekeepers", a.listSafekeepers)
-	serve(r, "GET "+prefix+"/safekeepers/{node_id}", "show-safekeeper", "Show a safekeeper", a.showSafekeeper)
 }
 
 func (a *API) listPageservers(ctx context.Context, _ *struct{}) ([]schemas.Pageserver, error) {
 	return a.Catalog.DescribePageservers(ctx)
 }
 
-func (a *API) listSafekeepers(ctx context.Context, _ *struct{}) ([]schemas.Safekeeper, error) {
-	return a.Catalog.DescribeSafekeepers(ctx)
-}
-
 func (a *API) showPageserver(ctx context.Context, in *nodeRequest) (schemas.Pageserver, error) {
 	return showNode(ctx, a, schemas.RolePageserver, in.Node, a.Catalog.DescribePageservers, func(n schemas.Pageserver) schemas.NodeID { return n.ID })
-}
-
-func (a *API) showSafekeeper(ctx context.Context, in *nodeRequest) (schemas.Safekeeper, error) {
-	return showNode(ctx, a, schemas.RoleSafekeeper, in.Node, a.Catalog.DescribeSafekeepers, func(n schemas.Safekeeper) schemas.NodeID { return n.ID })
 }
 
 func showNode[T any](ctx context.Context, a *API, role schemas.Role, text string, list func(context.Context) ([]T, error), idOf func(T) schemas.NodeID) (none T, err error) {

@@ -31,6 +31,17 @@ func (a *API) upcallRoutes(server *rest.Server) {
 		}
 		return a.Catalog.Route(r.Context(), tenant)
 	})
+	upcall(a, server, "GET /upcall/v1/route/{tenant}/{timeline}", func(r *http.Request, _ rest.None) (route schemas.SafekeeperRoute, err error) {
+		ref, err := rest.TimelineOf(r)
+		if err != nil {
+			return route, err
+		}
+		timeline, err := a.Catalog.Timeline(r.Context(), ref)
+		if err != nil {
+			return route, err
+		}
+		return a.Catalog.SafekeeperRoute(r.Context(), timeline.Configuration)
+	})
 }
 
 func upcall[In, Out any](a *API, server *rest.Server, pattern string, handler func(*http.Request, In) (Out, error)) {

@@ -10,7 +10,7 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-// settlePause keeps a Settle that fails from being started again at every pass.
+// settlePause keeps a workflow that fails from being started again at every pass.
 const settlePause = 30 * time.Second
 
 // Alive reports whether a workflow's run, or one that continues it, may still act.
@@ -34,9 +34,14 @@ func (t *Temporal) Alive(ctx context.Context, id schemas.OperationID, run string
 // Settle starts the workflow that finishes or undoes what a dead run left, unless one
 // is at it or has only just tried.
 func (t *Temporal) Settle(ctx context.Context, dead schemas.OperationID, run string) (started bool, err error) {
+	return t.Ensure(ctx, schemas.OperationID("settle-"+run), schemas.WorkflowSettle, "Finish or undo "+string(dead), schemas.SettleInput{Run: run})
+}
+
+// Ensure starts a workflow under a fixed id, unless one with that id is running or has
+// only just ended.
+func (t *Temporal) Ensure(ctx context.Context, id schemas.OperationID, name schemas.WorkflowName, summary string, input any) (started bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	id := schemas.OperationID("settle-" + run)
 	described, err := t.client.DescribeWorkflowExecution(ctx, string(id), "")
 	if err != nil && !isNotFound(err) {
 		return false, t.explain(err, id)
@@ -49,8 +54,8 @@ func (t *Temporal) Settle(ctx context.Context, dead schemas.OperationID, run str
 	_, err = t.client.ExecuteWorkflow(ctx, client.StartWorkflowOptions{
 		ID:                       string(id),
 		TaskQueue:                schemas.TaskQueue,
-		StaticSummary:            shorten("Finish or undo " + string(dead)),
+		StaticSummary:            shorten(summary),
 		WorkflowIDConflictPolicy: enums.WORKFLOW_ID_CONFLICT_POLICY_USE_EXISTING,
-	}, string(schemas.WorkflowSettle), schemas.SettleInput{Run: run})
+	}, string(name), input)
 	return err == nil, t.explain(err, id)
 }

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"math/rand/v2"
 	"sync"
 	"time"
@@ -36,46 +37,59 @@ const (
 type Workflows interface {
 	Alive(ctx context.Context, id schemas.OperationID, run string) (bool, error)
 	Settle(ctx context.Context, dead schemas.OperationID, run string) (started bool, err error)
+	Ensure(ctx context.Context, id schemas.OperationID, name schemas.WorkflowName, summary string, input any) (started bool, err error)
 }
+
+// Config is what a Reconciler needs beside its collaborators.
+type Config struct {
+	Token        schemas.Secret // Of the nodes.
+	ControlPlane Webhook
+}
+
+// pass is one round of one kind of work.
+type pass func(context.Context) error
 
 // Reconciler runs the passes.
 type Reconciler struct {
-	catalog   *catalog.Catalog
-	workflows Workflows
-	endpoints *endpoints.Manager
-	token     schemas.Secret
-	repairs   metric.Int64Counter
+	catalog      *catalog.Catalog
+	workflows    Workflows
+	endpoints    *endpoints.Manager
+	token        schemas.Secret
+	controlPlane Webhook
+	repairs      metric.Int64Counter
+	logs         logState
 
 	misses map[start]int // Heartbeats missed in a row. Only the heartbeat pass uses it.
 	routes sync.Map      // From an agent's NodeID to the route versions that it has taken.
 }
 
-// New returns a Reconciler that calls nodes with token.
-func New(c *catalog.Catalog, workflows Workflows, manager *endpoints.Manager, token schemas.Secret) (*Reconciler, error) {
+// New returns a Reconciler.
+func New(c *catalog.Catalog, workflows Workflows, manager *endpoints.Manager, config Config) (*Reconciler, error) {
 	repairs, err := otel.Meter("varve/controller").Int64Counter("varve.controller.repairs",
 		metric.WithDescription("What the reconciler has done for dead workflows and for nodes that missed news"))
-	return &Reconciler{catalog: c, workflows: workflows, endpoints: manager, token: token, repairs: repairs}, err
+	return &Reconciler{catalog: c, workflows: workflows, endpoints: manager, token: config.Token, controlPlane: config.ControlPlane, repairs: repairs}, err
 }
 
 // Run returns when ctx ends. Each kind of pass has its own loop, so that a role that
 // is down holds up no other.
 func (r *Reconciler) Run(ctx context.Context) {
 	var loops sync.WaitGroup
-	for name, pass := range map[string]func(context.Context) error{
+	passes := map[string]pass{
 		"heartbeats":  r.heartbeat,
 		"claims":      r.settleClaims,
 		"pageservers": r.onActive(schemas.RolePageserver, r.pushLocations),
-		"safekeepers": r.onActive(schemas.RoleSafekeeper, r.retryLogOps),
 		"routes":      r.onActive(schemas.RoleCompute, r.pushRoutes),
 		"endpoints":   r.onActive(schemas.RoleCompute, r.convergeEndpoints),
-	} {
+	}
+	maps.Copy(passes, r.logPasses())
+	for name, pass := range passes {
 		loops.Go(func() { repeat(ctx, name, pass) })
 	}
 	loops.Wait()
 }
 
 // repeat logs a failure when it first appears, not at every pass.
-func repeat(ctx context.Context, name string, pass func(context.Context) error) {
+func repeat(ctx context.Context, name string, pass pass) {
 	for last := ""; ; {
 		bounded, cancel := context.WithTimeout(ctx, passTimeout)
 		err := pass(bounded)
@@ -98,7 +112,7 @@ func repeat(ctx context.Context, name string, pass func(context.Context) error) 
 }
 
 // onActive returns a pass that does work on each active node of a role.
-func (r *Reconciler) onActive(role schemas.Role, work func(context.Context, schemas.Node) error) func(context.Context) error {
+func (r *Reconciler) onActive(role schemas.Role, work func(context.Context, schemas.Node) error) pass {
 	return func(ctx context.Context) error {
 		nodes, err := r.catalog.Nodes(ctx, role)
 		if err != nil {

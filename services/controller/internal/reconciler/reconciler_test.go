@@ -48,7 +48,7 @@ func TestReconciler(t *testing.T) {
 			s := scene{Cluster: fixture.NewCluster(t, server), workflows: &workflows{}}
 			s.main = s.AddTenant("shop").Ref
 			var err error
-			s.r, err = New(s.Catalog, s.workflows, endpoints.New(s.Catalog, fixture.Token), fixture.Token)
+			s.r, err = New(s.Catalog, s.workflows, endpoints.New(s.Catalog, fixture.Token), Config{Token: fixture.Token})
 			fixture.Must(t, err)
 			test(t, s)
 		})
@@ -155,4 +155,8 @@ func availability(t *testing.T, s scene) {
 
 	node.Down.Store(false)
 	expect(1, schemas.Active)
+}
+
+func (w *workflows) Ensure(context.Context, schemas.OperationID, schemas.WorkflowName, string, any) (bool, error) {
+	return false, nil
 }

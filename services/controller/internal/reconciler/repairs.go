@@ -8,7 +8,6 @@ import (
 	compute "github.com/pgvarve/varve/services/compute/client"
 	"github.com/pgvarve/varve/services/controller/catalog"
 	pageserver "github.com/pgvarve/varve/services/pageserver/client"
-	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
 
 // settleClaims starts Settle for each claim whose workflow is known to be dead.
@@ -57,33 +56,6 @@ func (r *Reconciler) pushLocations(ctx context.Context, node schemas.Node) error
 		r.repaired(ctx, "location", "pageserver", node.ID, "partition", location.Partition, "mode", location.Mode)
 		return r.catalog.ConfirmLocation(ctx, node.ID, location)
 	})
-}
-
-// retryLogOps repeats the creations and deletions that a safekeeper missed.
-func (r *Reconciler) retryLogOps(ctx context.Context, node schemas.Node) error {
-	ops, err := r.catalog.PendingSafekeeperOps(ctx, node.ID)
-	if err != nil {
-		return err
-	}
-	return forSome(ctx, ops, func(op catalog.SafekeeperOp) error {
-		// A stale one has been overtaken by a later generation or a tombstone, for good.
-		if err := r.applyLogOp(ctx, safekeeper.New(node, r.token), op); err != nil && schemas.CodeOf(err) != schemas.CodeStale {
-			return err
-		}
-		r.repaired(ctx, "log", "safekeeper", node.ID, "timeline", op.Timeline, "delete", op.Delete)
-		return r.catalog.ConfirmSafekeeperOp(ctx, op)
-	})
-}
-
-func (r *Reconciler) applyLogOp(ctx context.Context, member *safekeeper.Client, op catalog.SafekeeperOp) error {
-	if op.Delete {
-		return member.DeleteTimeline(ctx, op.Timeline, op.Generation)
-	}
-	timeline, err := r.catalog.Timeline(ctx, op.Timeline)
-	if err != nil {
-		return err
-	}
-	return member.CreateTimeline(ctx, op.Timeline, timeline.Origin, timeline.Configuration)
 }
 
 // pushRoutes sends an agent each route that it has not taken from this process. An

@@ -1,0 +1,27 @@
+package cli
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller"
+	"github.com/pgvarve/varve/services/rest"
+)
+
+func (a *app) serveController() *cobra.Command {
+	var (
+		node rest.NodeConfig
+		cfg  controller.Config
+	)
+	cmd := a.server(schemas.RoleController, "Serve the REST API, and grant txns", &node, func(ctx context.Context) error {
+		cfg.Listen, cfg.Token = node.Listen, node.Token
+		return controller.Run(ctx, cfg)
+	})
+	controlPlaneFlags(cmd, &cfg.CatalogURL, &cfg.Temporal)
+	cmd.Flags().StringVar(&cfg.TemporalUI, "temporal-ui", "", "the URL of the Temporal UI, for links to operations")
+	cmd.Flags().StringVar(&cfg.ControlPlaneURL, "control-plane-url", "", "a server that is sent /notify-attach and /notify-safekeepers")
+	cmd.Flags().StringVar((*string)(&cfg.ControlPlaneToken), "control-plane-token", "", "its bearer token; VARVE_CONTROL_PLANE_TOKEN keeps it out of the process list")
+	return cmd
+}
