@@ -22,9 +22,9 @@ type ManifestRef struct {
 // BeginTxn asks for a partition's open txn. It is refused as stale unless Node holds
 // the partition at Ballot.
 //
-// Session is random for each loading of a partition. A txn is handed to one session
-// only: a second one gets a new txn, and the first is rejected. So no key is written
-// twice, also across a restart.
+// Session is random for each loading of a partition, and a pageserver that keeps its
+// disk keeps it through a restart. A txn is handed to one session only: a second one
+// gets a new txn, and the first is rejected.
 type BeginTxn struct {
 	Partition PartitionRef `json:"partition"`
 	Node      NodeID       `json:"node"`
@@ -56,9 +56,12 @@ type CommitGrant struct {
 }
 
 // AcknowledgeTxns says that Node has ceased all uploads under its txns of the
-// partition up to and including Through. Those that were rejected become acknowledged.
+// partition up to and including Through, and under all that it had at ballots up to
+// and including ThroughBallot. Those that were rejected become acknowledged.
 type AcknowledgeTxns struct {
 	Partition PartitionRef `json:"partition"`
 	Node      NodeID       `json:"node"`
 	Through   TxnID        `json:"through"`
+	// ThroughBallot serves a node that has lost the partition, and need not know its txns.
+	ThroughBallot Ballot `json:"through_ballot,omitempty"`
 }

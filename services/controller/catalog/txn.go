@@ -163,9 +163,23 @@ func grantCommit(ctx context.Context, tx pgx.Tx, in schemas.CommitTxn, session s
 func (c *Catalog) AcknowledgeTxns(ctx context.Context, in schemas.AcknowledgeTxns) error {
 	_, err := c.pool.Exec(ctx, `
 		UPDATE txns SET state = 'reject_acknowledged'
-		WHERE tenant_id = $1 AND partition = $2::bigint AND node = $3 AND id <= $4 AND state = 'reject_pending'`,
-		in.Partition.Tenant, in.Partition.Index, in.Node, in.Through)
+		WHERE tenant_id = $1 AND partition = $2::bigint AND node = $3 AND (id <= $4 OR ballot <= $5) AND state = 'reject_pending'`,
+		in.Partition.Tenant, in.Partition.Index, in.Node, in.Through, in.ThroughBallot)
 	return explain(err)
+}
+
+// StartingLocations returns the Locations of a pageserver that has just started, and a
+// Detached one for each other partition in which it has txns to acknowledge.
+func (c *Catalog) StartingLocations(ctx context.Context, node schemas.NodeID) ([]schemas.Location, error) {
+	scan := func(row pgx.CollectableRow) (schemas.Location, error) {
+		p, err := scanPartition(row)
+		return p.Location(node), err
+	}
+	return collect(ctx, c.pool, scan, selectPartitions+`
+		WHERE p.node = $1 OR (p.tenant_id, p.index) IN (
+			SELECT tenant_id, partition FROM secondaries WHERE node = $1
+			UNION SELECT tenant_id, partition FROM txns WHERE node = $1 AND state = 'reject_pending')
+		ORDER BY p.tenant_id, p.index`, node)
 }
 
 // Txns returns up to limit of a tenant's latest txns, in order.

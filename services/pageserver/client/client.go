@@ -14,13 +14,6 @@ import (
 	"github.com/pgvarve/varve/services/rest"
 )
 
-// Warmth is how much of a manifest's layers a pageserver has on its disk.
-type Warmth struct {
-	Bytes      int64 `json:"bytes"`
-	TotalBytes int64 `json:"total_bytes"`
-	Done       bool  `json:"done"`
-}
-
 // Status is a partition as one pageserver holds it.
 type Status struct {
 	Mode   schemas.LocationMode `json:"mode"`
@@ -71,12 +64,6 @@ func (c *Client) SetLocation(ctx context.Context, location schemas.Location) err
 	return err
 }
 
-// Warm has a secondary download a manifest's layers in the background. Call it
-// again to learn how far that has come.
-func (c *Client) Warm(ctx context.Context, p schemas.PartitionRef, manifest schemas.ManifestRef) (Warmth, error) {
-	return rest.Call[Warmth](ctx, c.api, http.MethodPost, partitionPath(p)+"/warm", manifest)
-}
-
 // Commit flushes and uploads all that has been ingested, and commits the open txn,
 // even if it is empty: success proves that no later txn had started.
 func (c *Client) Commit(ctx context.Context, p schemas.PartitionRef, ballot schemas.Ballot) (schemas.ManifestRef, error) {
@@ -115,6 +102,13 @@ func (c *Client) Branch(ctx context.Context, p schemas.PartitionRef, id schemas.
 // DeleteTimeline commits the removal of a timeline that has no children.
 func (c *Client) DeleteTimeline(ctx context.Context, p schemas.PartitionRef, id schemas.TimelineID, ballot schemas.Ballot) error {
 	_, err := rest.Call[rest.None](ctx, c.api, http.MethodDelete, timelinePath(p, id)+ballotQuery(ballot), nil)
+	return err
+}
+
+// SetSafekeepers has a timeline's ingest move to route. One of a lower generation than it
+// has is ignored. CodeNotFound means that the partition's last commit lacks the timeline.
+func (c *Client) SetSafekeepers(ctx context.Context, p schemas.PartitionRef, id schemas.TimelineID, route schemas.SafekeeperRoute) error {
+	_, err := rest.Call[rest.None](ctx, c.api, http.MethodPut, timelinePath(p, id)+"/safekeepers", route)
 	return err
 }
 
