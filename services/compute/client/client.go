@@ -92,3 +92,11 @@ func (c *Client) SetRoute(ctx context.Context, route schemas.TenantRoute) error 
 func (c *Client) Head(ctx context.Context, req HeadRequest) (schemas.LSN, error) {
 	return rest.Call[schemas.LSN](ctx, c.api, http.MethodPost, "/v1/head", req)
 }
+
+// SetSafekeepers tells a timeline's proposer, and those after it, where its safekeepers
+// are. The highest generation wins. Without an endpoint it does nothing.
+func (c *Client) SetSafekeepers(ctx context.Context, ref schemas.TimelineRef, route schemas.SafekeeperRoute) error {
+	path := rest.Path("/v1/endpoints/%s/%s/safekeepers", ref.Tenant.String(), ref.Timeline.String())
+	_, err := rest.Call[rest.None](ctx, c.api, http.MethodPut, path, route)
+	return err
+}

@@ -1,6 +1,7 @@
 package consensus
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/pgvarve/varve/schemas"
@@ -29,7 +30,7 @@ type Storage interface {
 	Sync() error
 	// Truncate durably drops all from a record boundary on.
 	Truncate(to schemas.LSN) error
-	// ReadAt reads from below Flushed.
+	// ReadAt reads from below Flushed. It may answer ErrPruned.
 	ReadAt(dst []byte, at schemas.LSN) error
 	// End is where the next Write goes.
 	End() schemas.LSN
@@ -200,7 +201,11 @@ func (a *Acceptor) fetch(m Message) (Message, error) {
 		return a.describe(Refusal, m.Header), nil
 	}
 	wal := make([]byte, min(a.disk.Flushed()-m.At, schemas.LSN(m.Size), maxFetch))
-	return Message{Kind: Fetched, Header: m.Header, For: m.For, At: m.At, WAL: wal}, a.disk.ReadAt(wal, m.At)
+	err := a.disk.ReadAt(wal, m.At)
+	if errors.Is(err, ErrPruned) {
+		wal, err = nil, nil
+	}
+	return Message{Kind: Fetched, Header: m.Header, For: m.For, At: m.At, WAL: wal}, err
 }
 
 func (a *Acceptor) describe(kind Kind, request Header) Message {

@@ -1,6 +1,7 @@
 package consensus
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/pgvarve/varve/schemas"
@@ -21,16 +22,15 @@ type History []TermStart
 
 // Position says how far a log has come. The current term plays no part in it.
 type Position struct {
-	LastLogTerm schemas.Term
-	Flush       schemas.LSN
+	LastLogTerm schemas.Term `json:"last_log_term"`
+	Flush       schemas.LSN  `json:"flush_lsn"`
 }
 
 // Before reports whether p is behind other.
-func (p Position) Before(other Position) bool {
-	if p.LastLogTerm != other.LastLogTerm {
-		return p.LastLogTerm < other.LastLogTerm
-	}
-	return p.Flush < other.Flush
+func (p Position) Before(other Position) bool { return p.compare(other) < 0 }
+
+func (p Position) compare(other Position) int {
+	return cmp.Or(cmp.Compare(p.LastLogTerm, other.LastLogTerm), cmp.Compare(p.Flush, other.Flush))
 }
 
 // Position returns the position of a log that ends at flush. A log is in a term as
@@ -73,15 +73,23 @@ func (h History) forget(commit schemas.LSN, keep int) History {
 // shared returns how much of a log, which has history h and ends at flush, is sure
 // to be part of the log that other describes.
 func (h History) shared(other History, flush, commit schemas.LSN) schemas.LSN {
-	for i, entry := range slices.Backward(h) {
-		if j := slices.Index(other, entry); j >= 0 {
-			return min(h.end(i, flush), other.end(j, flush), flush)
-		}
+	if end, found := h.common(other, flush); found {
+		return end
 	}
 	if len(h) > 0 {
 		commit = max(commit, h[0].Start)
 	}
 	return min(commit, flush)
+}
+
+// common returns where, up to flush, the last term that both histories have ends.
+func (h History) common(other History, flush schemas.LSN) (end schemas.LSN, found bool) {
+	for i, entry := range slices.Backward(h) {
+		if j := slices.Index(other, entry); j >= 0 {
+			return min(h.end(i, flush), other.end(j, flush), flush), true
+		}
+	}
+	return 0, false
 }
 
 // end returns where entry i ends, or open if it is the last.

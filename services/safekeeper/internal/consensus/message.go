@@ -16,7 +16,8 @@
 //
 // A Refusal answers any message whose generation, term or connection is out of date.
 // A member that needs WAL which the proposer no longer holds gets it from a peer: the
-// proposer sends that peer a Fetch, and forwards what comes back as an Append.
+// proposer sends that peer a Fetch, and forwards what comes back as an Append. If
+// every peer has pruned that WAL, the member counts for nothing until it is reseeded.
 package consensus
 
 import "github.com/pgvarve/varve/schemas"
@@ -37,7 +38,7 @@ const (
 	Append                      // At, Commit, Probe, WAL
 	Ack                         // At, Flush, Probe
 	Fetch                       // At, For, Size
-	Fetched                     // At, For, WAL
+	Fetched                     // At, For, WAL (none if it has been pruned)
 	Refusal                     // Proposer, Conf
 )
 

@@ -1,6 +1,10 @@
 package consensus
 
-import "github.com/pgvarve/varve/schemas"
+import (
+	"slices"
+
+	"github.com/pgvarve/varve/schemas"
+)
 
 // Limits bounds a proposer's memory and messages.
 type Limits struct {
@@ -58,6 +62,7 @@ type peer struct {
 	busy      bool        // It was sent an Append since the last Idle.
 	probe     uint64      // The last that it repeated.
 	source    *peer       // Who owes a Fetched for it.
+	begin     schemas.LSN // It has pruned at least the WAL before this.
 }
 
 // Proposer wins a term and replicates one stream of WAL. It is not safe for
@@ -145,7 +150,7 @@ func (p *Proposer) Disconnected(id schemas.NodeID) {
 	}
 	// The elected log's end may have been on that member alone. The others can
 	// then never reach it, but they can elect a shorter log.
-	if mattered && !p.running && p.sourceOf(p.start-1) == nil {
+	if mattered && !p.running && !slices.ContainsFunc(p.peers, func(other *peer) bool { return other.flush >= p.start }) {
 		p.restart()
 		return
 	}

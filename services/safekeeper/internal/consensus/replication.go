@@ -132,19 +132,14 @@ func (p *Proposer) fetchFor(laggard *peer) {
 	if laggard.source != nil {
 		return
 	}
-	if laggard.source = p.sourceOf(laggard.next); laggard.source != nil {
-		p.send(laggard.source, Message{Kind: Fetch, For: laggard.id, At: laggard.next, Size: uint32(p.limits.BatchBytes)})
-	}
-}
-
-// sourceOf returns the most advanced member that holds the byte at lsn, or nil.
-func (p *Proposer) sourceOf(lsn schemas.LSN) (best *peer) {
 	for _, peer := range p.peers {
-		if peer.flush > lsn && (best == nil || peer.flush > best.flush) {
-			best = peer
+		if peer.begin <= laggard.next && laggard.next < peer.flush && (laggard.source == nil || peer.flush > laggard.source.flush) {
+			laggard.source = peer
 		}
 	}
-	return best
+	if laggard.source != nil {
+		p.send(laggard.source, Message{Kind: Fetch, For: laggard.id, At: laggard.next, Size: uint32(p.limits.BatchBytes)})
+	}
 }
 
 func (p *Proposer) onFetched(from *peer, m Message) {
@@ -153,6 +148,10 @@ func (p *Proposer) onFetched(from *peer, m Message) {
 		return
 	}
 	laggard.source = nil
-	p.sendAppend(laggard, m.WAL)
+	if len(m.WAL) == 0 {
+		from.begin = max(from.begin, m.At+1)
+	} else {
+		p.sendAppend(laggard, m.WAL)
+	}
 	p.feed(laggard)
 }
