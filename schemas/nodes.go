@@ -48,3 +48,11 @@ type LogOrigin struct {
 	SegmentSize uint32    `json:"segment_size"`
 	PGVersion   PGVersion `json:"pg_version"`
 }
+
+// Registration is what a node announces when it starts.
+type Registration struct {
+	Node
+	// Identity names a safekeeper's folder, and is made with it. A known id with another
+	// identity has lost its disk, and so its votes.
+	Identity string `json:"identity,omitempty"`
+}

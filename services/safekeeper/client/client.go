@@ -31,6 +31,25 @@ type Status struct {
 	FlushLSN      schemas.LSN           `json:"flush_lsn"`
 	// CommitLSN trails what clients were told, so it is not the timeline's head.
 	CommitLSN schemas.LSN `json:"commit_lsn"`
+	// OldestLSN is where the WAL that has not been pruned begins.
+	OldestLSN schemas.LSN `json:"oldest_lsn"`
+	// OffloadedLSN is how far this safekeeper knows the object store to hold the WAL.
+	OffloadedLSN schemas.LSN `json:"offloaded_lsn"`
+	Evicted      bool        `json:"evicted"`
+	Proposers    int         `json:"proposers"` // How many are connected.
+}
+
+// TermBump is the body of a request that raises a timeline's term.
+type TermBump struct {
+	Term schemas.Term `json:"term"`
+}
+
+// Pull is the body of a request that copies a timeline from other safekeepers.
+type Pull struct {
+	// Configuration is one in which the target is a member.
+	Configuration schemas.Configuration `json:"conf"`
+	// Donors is the whole present set, with both addresses. It may hold the target.
+	Donors []schemas.Node `json:"donors"`
 }
 
 // New returns a Client of node.
@@ -52,6 +71,33 @@ func (c *Client) DeleteTimeline(ctx context.Context, ref schemas.TimelineRef, ge
 	path := timelinePath(ref) + "?generation=" + strconv.FormatUint(uint64(generation), 10)
 	_, err := rest.Call[rest.None](ctx, c.api, http.MethodDelete, path, nil)
 	return err
+}
+
+// Exclude removes the copy of a safekeeper that is no member of conf, even a damaged
+// copy, and leaves a tombstone. It answers CodeStale if the safekeeper is at a later
+// generation, and CodeInvalid if it is a member of conf.
+func (c *Client) Exclude(ctx context.Context, ref schemas.TimelineRef, conf schemas.Configuration) error {
+	_, err := rest.Call[rest.None](ctx, c.api, http.MethodPut, timelinePath(ref)+"/exclude", conf)
+	return err
+}
+
+// Configure switches the timeline to conf if that is higher. Either way, the reply's
+// position covers all that the safekeeper can acknowledge under an earlier one.
+func (c *Client) Configure(ctx context.Context, ref schemas.TimelineRef, conf schemas.Configuration) (Status, error) {
+	return rest.Call[Status](ctx, c.api, http.MethodPut, timelinePath(ref)+"/configuration", conf)
+}
+
+// BumpTerm makes sure that the safekeeper gives no further vote in term or below.
+func (c *Client) BumpTerm(ctx context.Context, ref schemas.TimelineRef, term schemas.Term) (Status, error) {
+	return rest.Call[Status](ctx, c.api, http.MethodPost, timelinePath(ref)+"/bump_term", TermBump{Term: term})
+}
+
+// PullTimeline brings the safekeeper's copy, if it has one, up to the most advanced
+// among a majority of the donors. The copying outlives ctx, and a repeated call waits
+// for it. It answers CodeStale if the safekeeper has been excluded since, and
+// CodeBroken if its own copy is damaged.
+func (c *Client) PullTimeline(ctx context.Context, ref schemas.TimelineRef, pull Pull) (Status, error) {
+	return rest.Call[Status](ctx, c.api, http.MethodPost, timelinePath(ref)+"/pull_timeline", pull)
 }
 
 // Status returns the safekeeper's state of a timeline.

@@ -25,6 +25,11 @@ type FollowConfig struct {
 	Route    schemas.SafekeeperRoute
 	Token    schemas.Secret
 	From     schemas.LSN // At or after the timeline's origin.
+	// Reroute, if set, fetches the present route. It is called, one call at a time and
+	// with growing pauses, while a member reports a higher generation than the route's
+	// or has lost the timeline, and while no member that has the WAL is in reach.
+	// Reading goes on meanwhile, and after a failure.
+	Reroute func(context.Context) (schemas.SafekeeperRoute, error)
 }
 
 // follower watches every member's commit LSN, and reads WAL from one of them.
