@@ -30,7 +30,8 @@ const (
 
 // Catalog is a pool of connections to the catalog.
 type Catalog struct {
-	pool *pgxpool.Pool
+	pool  *pgxpool.Pool
+	guard guard
 }
 
 // querier is the pool or a transaction.
