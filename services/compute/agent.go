@@ -70,11 +70,40 @@ func newAgent(config Config) *agent {
 }
 
 func (a *agent) elect(ctx context.Context, ref schemas.TimelineRef, route schemas.SafekeeperRoute, onCommit func(schemas.LSN)) (endpoint.Proposer, error) {
-	proposer, err := safekeeper.Elect(ctx, safekeeper.ProposerConfig{Timeline: ref, Route: route, Token: a.config.Token, OnCommit: onCommit})
+	proposer, err := safekeeper.Elect(ctx, safekeeper.ProposerConfig{
+		Timeline: ref, Route: route, Token: a.config.Token, OnCommit: onCommit,
+		Locate: func(ctx context.Context) (schemas.SafekeeperRoute, error) {
+			return a.locate(ctx, ref, route.Generation)
+		},
+	})
 	if err != nil {
 		return nil, err
 	}
 	return proposer, nil
+}
+
+// locate asks the controller where a timeline's safekeepers are, and keeps the answer for
+// the endpoint's next start. If there is none, a route that was pushed since the election
+// began at generation known will do.
+func (a *agent) locate(ctx context.Context, ref schemas.TimelineRef, known schemas.Generation) (schemas.SafekeeperRoute, error) {
+	route, err := a.controller.SafekeeperRoute(ctx, ref)
+	if err == nil {
+		return route, a.setSafekeepers(ref, route)
+	}
+	err = a.with(ref, func(s *endpoint.Supervisor) error {
+		if route = s.Safekeepers(); route.Generation > known {
+			return nil
+		}
+		return err
+	})
+	return route, err
+}
+
+func (a *agent) setSafekeepers(ref schemas.TimelineRef, route schemas.SafekeeperRoute) error {
+	if err := safekeeper.CheckProposerRoute(ref, route); err != nil {
+		return err
+	}
+	return a.with(ref, func(s *endpoint.Supervisor) error { return s.SetSafekeepers(route) })
 }
 
 // join registers the agent, and launches the endpoints that it should run. It does not

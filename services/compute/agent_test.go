@@ -50,6 +50,10 @@ func stuckSpec(t *testing.T, timeline byte) schemas.EndpointSpec {
 func runAgent(t *testing.T, dir string) (agent *client.Client, assign func(...schemas.EndpointSpec)) {
 	nodes, assignments := make(chan schemas.Node, 1), make(chan schemas.Assignment, 1)
 	controller := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodGet { // It knows no route.
+			w.WriteHeader(http.StatusServiceUnavailable)
+			return
+		}
 		var node schemas.Node
 		body, _ := io.ReadAll(r.Body)
 		_ = json.Unmarshal(body, &node)

@@ -10,6 +10,7 @@ import (
 	"github.com/pgvarve/varve/services/compute/client"
 	"github.com/pgvarve/varve/services/compute/internal/endpoint"
 	"github.com/pgvarve/varve/services/rest"
+	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
 
 func (a *agent) server() *rest.Server {
@@ -19,6 +20,7 @@ func (a *agent) server() *rest.Server {
 	rest.Handle(s, "POST /v1/initdb", a.initdb)
 	rest.Handle(s, "POST /v1/endpoints", a.start)
 	rest.Handle(s, "DELETE /v1/endpoints/{tenant}/{timeline}", a.stop)
+	rest.Handle(s, "PUT /v1/endpoints/{tenant}/{timeline}/safekeepers", a.putSafekeepers)
 	rest.Handle(s, "GET /v1/endpoints", a.list)
 	rest.Handle(s, "PUT /v1/routes", a.setRoute)
 	rest.Handle(s, "POST /v1/head", a.head)
@@ -51,7 +53,7 @@ func (a *agent) accept(spec schemas.EndpointSpec) error {
 	case spec.Port < 0 || spec.Port > math.MaxUint16:
 		return schemas.Errorf(schemas.CodeInvalid, "%d is not a port: give one up to 65535, or 0 for any", spec.Port)
 	}
-	if err := checkSafekeepers(spec.Safekeepers); err != nil {
+	if err := safekeeper.CheckProposerRoute(spec.Timeline, spec.Safekeepers); err != nil {
 		return err
 	}
 	if err := checkRoute(spec.Pageservers, spec.Timeline.Tenant); err != nil {
@@ -74,6 +76,14 @@ func (a *agent) stop(r *http.Request, _ rest.None) (rest.None, error) {
 	return rest.None{}, a.with(ref, func(s *endpoint.Supervisor) error { return s.Stop(context.WithoutCancel(r.Context())) })
 }
 
+func (a *agent) putSafekeepers(r *http.Request, route schemas.SafekeeperRoute) (rest.None, error) {
+	ref, err := rest.TimelineOf(r)
+	if err != nil {
+		return rest.None{}, err
+	}
+	return rest.None{}, a.setSafekeepers(ref, route)
+}
+
 func (a *agent) list(*http.Request, rest.None) ([]client.Endpoint, error) {
 	return a.endpoints(), nil
 }
@@ -87,7 +97,7 @@ func (a *agent) setRoute(_ *http.Request, route schemas.TenantRoute) (rest.None,
 }
 
 func (a *agent) head(r *http.Request, request client.HeadRequest) (head schemas.LSN, err error) {
-	if err := checkSafekeepers(request.Safekeepers); err != nil {
+	if err := a.setSafekeepers(request.Timeline, request.Safekeepers); err != nil {
 		return 0, err
 	}
 	err = a.with(request.Timeline, func(s *endpoint.Supervisor) error {
@@ -95,13 +105,6 @@ func (a *agent) head(r *http.Request, request client.HeadRequest) (head schemas.
 		return err
 	})
 	return head, err
-}
-
-func checkSafekeepers(route schemas.SafekeeperRoute) error {
-	if len(route.Nodes) == 0 {
-		return schemas.Errorf(schemas.CodeInvalid, "the request names no safekeeper: send the timeline's route")
-	}
-	return nil
 }
 
 func checkRoute(route schemas.TenantRoute, tenant schemas.TenantID) error {

@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/pgvarve/varve/schemas"
@@ -24,6 +25,19 @@ func checkRoute(ref schemas.TimelineRef, route schemas.SafekeeperRoute) error {
 	}
 	if len(seen) == 0 || len(seen) != len(route.Nodes) {
 		return schemas.Errorf(schemas.CodeInvalid, "%v cannot be the safekeepers of timeline %s: name each once, with its id and data address", route.Nodes, ref)
+	}
+	return nil
+}
+
+// CheckProposerRoute refuses a route that no proposer could use. Its nodes may lack ids.
+func CheckProposerRoute(ref schemas.TimelineRef, route schemas.SafekeeperRoute) error {
+	usable := len(route.Nodes) > 0
+	for i, node := range route.Nodes {
+		repeats := func(other schemas.Node) bool { return other.ID == node.ID && (node.ID != 0 || other.Data == node.Data) }
+		usable = usable && node.Data != "" && !slices.ContainsFunc(route.Nodes[:i], repeats)
+	}
+	if !usable {
+		return schemas.Errorf(schemas.CodeInvalid, "%v cannot be the safekeepers of timeline %s: name each once, with its data address", route.Nodes, ref)
 	}
 	return nil
 }

@@ -1,13 +1,11 @@
 package client
 
 import (
-	"context"
-	"fmt"
 	"math/rand/v2"
-	"strings"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/schemas/wire"
+	"github.com/pgvarve/varve/services/safekeeper/internal/consensus"
 	"github.com/pgvarve/varve/services/safekeeper/internal/protocol"
 )
 
@@ -32,6 +30,9 @@ func (p *Proposer) settle() {
 		p.committed.Store(uint64(commit))
 		clear(p.failures)
 		p.armIdle()
+	}
+	if p.machine.Configuration().Generation != p.steered {
+		p.steer()
 	}
 	if p.machine.Err() != nil && !p.ended {
 		p.ended = true
@@ -61,24 +62,18 @@ func (p *Proposer) onIdle() {
 }
 
 // keepTime ticks unevenly, so that two candidates do not outbid each other for ever.
-func (p *Proposer) keepTime(ctx context.Context) {
-	for ctx.Err() == nil {
-		sleep(ctx, tickInterval*3/4+rand.N(tickInterval/2))
+func (p *Proposer) keepTime() {
+	for p.life.Err() == nil {
+		sleep(p.life, tickInterval*3/4+rand.N(tickInterval/2))
 		p.update(func() {
 			for _, silent := range p.machine.Tick() {
 				p.links[silent].cut()
 			}
+			if !p.machine.ReachesQuorum() || p.lacksAddress() {
+				p.lookUp.raise()
+			}
 		})
 	}
-}
-
-func (p *Proposer) keepConnected(ctx context.Context, node schemas.Node) {
-	open := protocol.Open{Purpose: protocol.Propose, Timeline: p.config.Timeline}
-	redial(ctx, p.config.Timeline, node.ID, func() error {
-		err := converse(ctx, node, p.config.Token, open, func(conn *wire.Conn) error { return p.listen(node.ID, conn) })
-		p.update(func() { p.noteFailure(node.ID, err) })
-		return err
-	})
 }
 
 func (p *Proposer) listen(id schemas.NodeID, conn *wire.Conn) error {
@@ -107,6 +102,9 @@ func (p *Proposer) listen(id schemas.NodeID, conn *wire.Conn) error {
 		p.update(func() {
 			before := p.machine.Commit()
 			p.machine.Step(id, m)
+			if m.Kind == consensus.Welcome {
+				delete(p.failures, p.contacts[id].node)
+			}
 			if commit := p.machine.Commit(); commit > max(before, p.machine.Start()) {
 				risen = commit
 			}
@@ -124,33 +122,4 @@ func (p *Proposer) report(commit schemas.LSN) {
 		p.reported = commit
 		p.config.OnCommit(commit)
 	}
-}
-
-// noteFailure stops the proposer if a majority gives answers that waiting cannot
-// change. A running one outwaits a missing timeline, which may be on its way elsewhere.
-func (p *Proposer) noteFailure(id schemas.NodeID, err error) {
-	p.failures[id] = err
-	lasting := func(err error) bool {
-		missing := schemas.CodeOf(err) == schemas.CodeNotFound
-		return !schemas.Retryable(err) && (!missing || !p.machine.Running())
-	}
-	count := 0
-	for _, failure := range p.failures {
-		if lasting(failure) {
-			count++
-		}
-	}
-	if lasting(err) && count > len(p.config.Route.Nodes)/2 {
-		p.machine.Stop(err)
-	}
-}
-
-func (p *Proposer) describeFailures() string {
-	var text strings.Builder
-	for _, node := range p.config.Route.Nodes {
-		if err := p.failures[node.ID]; err != nil {
-			fmt.Fprintf(&text, "; safekeeper %d: %v", node.ID, err)
-		}
-	}
-	return text.String()
 }

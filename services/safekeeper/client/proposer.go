@@ -29,8 +29,11 @@ var limits = consensus.Limits{
 // ProposerConfig says which timeline to append to.
 type ProposerConfig struct {
 	Timeline schemas.TimelineRef
-	Route    schemas.SafekeeperRoute
+	Route    schemas.SafekeeperRoute // A node without an id is asked for it.
 	Token    schemas.Secret
+	// Locate, if set, is asked for a newer route while the proposer lacks a quorum, or a
+	// member's address.
+	Locate func(context.Context) (schemas.SafekeeperRoute, error)
 	// OnCommit, if set, hears of each rise of the commit LSN past Start, one call at
 	// a time. Acknowledgements wait for it, so of the Proposer's methods it may call
 	// only those that never block.
@@ -41,19 +44,25 @@ type ProposerConfig struct {
 // quorum it waits. It is safe for concurrent use.
 type Proposer struct {
 	config    ProposerConfig
+	life      context.Context
 	cancel    context.CancelFunc
+	lookUp    signal // Has the route asked for.
 	workers   sync.WaitGroup
 	done      chan struct{}
 	committed atomic.Uint64
 
-	mu        sync.Mutex
-	machine   *consensus.Proposer
-	links     map[schemas.NodeID]*link
-	failures  map[schemas.NodeID]error // Why each last connection ended, since the last commit.
-	changed   chan struct{}            // Closed at the next event; nil while nobody waits.
-	idle      *time.Timer
-	idleArmed bool
-	ended     bool
+	mu         sync.Mutex
+	machine    *consensus.Proposer
+	links      map[schemas.NodeID]*link
+	contacts   map[schemas.NodeID]*contact
+	route      schemas.SafekeeperRoute
+	leaveRoute context.CancelFunc     // Stops asking the route's nodes for their ids.
+	steered    schemas.Generation     // Of the configuration that the contacts follow.
+	failures   map[schemas.Node]error // Why each last connection ended, since the last progress.
+	changed    chan struct{}          // Closed at the next event; nil while nobody waits.
+	idle       *time.Timer
+	idleArmed  bool
+	ended      bool
 
 	reportMu sync.Mutex
 	reported schemas.LSN
@@ -62,7 +71,7 @@ type Proposer struct {
 // Elect takes a timeline from whoever holds it, and returns once the end of its log
 // is committed. Only the election is bound to ctx: the Proposer lasts until Close.
 func Elect(ctx context.Context, config ProposerConfig) (*Proposer, error) {
-	if err := checkRoute(config.Timeline, config.Route); err != nil {
+	if err := CheckProposerRoute(config.Timeline, config.Route); err != nil {
 		return nil, err
 	}
 	p := startProposer(context.WithoutCancel(ctx), config)
@@ -74,24 +83,24 @@ func Elect(ctx context.Context, config ProposerConfig) (*Proposer, error) {
 }
 
 func startProposer(ctx context.Context, config ProposerConfig) *Proposer {
-	var nodes []schemas.NodeID
-	for _, node := range config.Route.Nodes {
-		nodes = append(nodes, node.ID)
-	}
 	p := &Proposer{
-		config:   config,
-		done:     make(chan struct{}),
-		machine:  consensus.NewProposer(consensus.ProposerID(rand.Uint64()|1), nodes, limits),
-		links:    map[schemas.NodeID]*link{},
-		failures: map[schemas.NodeID]error{},
+		config:     config,
+		done:       make(chan struct{}),
+		machine:    consensus.NewProposer(consensus.ProposerID(rand.Uint64()|1), limits),
+		links:      map[schemas.NodeID]*link{},
+		contacts:   map[schemas.NodeID]*contact{},
+		failures:   map[schemas.Node]error{},
+		lookUp:     make(signal, 1),
+		leaveRoute: func() {},
 	}
-	ctx, p.cancel = context.WithCancel(ctx)
+	p.life, p.cancel = context.WithCancel(ctx)
 	p.idle = time.AfterFunc(time.Hour, p.onIdle)
 	p.idle.Stop()
-	for _, node := range config.Route.Nodes {
-		p.workers.Go(func() { p.keepConnected(ctx, node) })
+	p.workers.Go(p.keepTime)
+	if config.Locate != nil {
+		p.workers.Go(p.keepLocated)
 	}
-	p.workers.Go(func() { p.keepTime(ctx) })
+	p.update(func() { p.takeRoute(config.Route) })
 	return p
 }
 

@@ -22,6 +22,7 @@ type Proposer interface {
 	Append(ctx context.Context, at schemas.LSN, wal []byte) error
 	Committed() schemas.LSN
 	Head(ctx context.Context) (schemas.LSN, error)
+	SetRoute(schemas.SafekeeperRoute) error
 	Done() <-chan struct{}
 	Err() error
 	Close()

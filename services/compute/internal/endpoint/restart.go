@@ -112,10 +112,12 @@ func (s *Supervisor) elect(ctx context.Context, in *instance) (err error) {
 		return err
 	}
 	defer s.unlockElections()
-	if in.proposer, err = s.env.Elect(ctx, s.ref, in.spec.Safekeepers, in.feed.Commit); err == nil {
-		s.update(func() { s.live = in })
+	if in.proposer, err = s.env.Elect(ctx, s.ref, in.spec.Safekeepers, in.feed.Commit); err != nil {
+		return err
 	}
-	return err
+	s.update(func() { s.live = in })
+	_ = in.proposer.SetRoute(s.Safekeepers()) // One may have come meanwhile. The agent has checked it.
+	return nil
 }
 
 func (s *Supervisor) serve(ctx context.Context, j *job, in *instance) error {

@@ -120,6 +120,7 @@ type quorum struct {
 
 // term is a Proposer that checks every record it is given.
 type term struct {
+	route          schemas.SafekeeperRoute
 	quorum         *quorum
 	onCommit       func(schemas.LSN)
 	done           chan struct{}
@@ -166,12 +167,12 @@ func read[T any](q *quorum, get func() T) T {
 
 func (q *quorum) elections() int { return read(q, func() int { return len(q.terms) }) }
 
-func (q *quorum) elect(ctx context.Context, _ schemas.TimelineRef, _ schemas.SafekeeperRoute, onCommit func(schemas.LSN)) (Proposer, error) {
+func (q *quorum) elect(ctx context.Context, _ schemas.TimelineRef, route schemas.SafekeeperRoute, onCommit func(schemas.LSN)) (Proposer, error) {
 	if err := q.await(ctx, func() bool { return !q.away }); err != nil {
 		return nil, err
 	}
 	t := &term{
-		quorum: q, onCommit: onCommit, done: make(chan struct{}), end: q.origin.Start,
+		quorum: q, route: route, onCommit: onCommit, done: make(chan struct{}), end: q.origin.Start,
 		scanner: wal.NewScanner(q.origin.Start, q.origin.SegmentSize),
 	}
 	q.set(func() {
@@ -204,6 +205,11 @@ func (t *term) Append(ctx context.Context, at schemas.LSN, data []byte) (err err
 }
 
 func (t *term) Head(context.Context) (schemas.LSN, error) { return t.Committed(), t.Err() }
+
+func (t *term) SetRoute(route schemas.SafekeeperRoute) error {
+	t.quorum.set(func() { t.route = route })
+	return nil
+}
 
 func (t *term) Start() schemas.LSN { return t.quorum.origin.Start }
 func (t *term) Committed() schemas.LSN {

@@ -65,7 +65,7 @@ func (s *Supervisor) Launch(ctx context.Context, spec schemas.EndpointSpec) erro
 		var previous *job
 		s.update(func() { previous = s.launch(spec) })
 		if previous == nil {
-			return nil
+			return s.SetSafekeepers(spec.Safekeepers)
 		}
 		if err := s.awaitEnd(ctx, previous); err != nil {
 			return err
@@ -80,9 +80,6 @@ func (s *Supervisor) launch(spec schemas.EndpointSpec) *job {
 	case j.stopping:
 		return j
 	case j.err == nil:
-		if spec.Safekeepers.Generation >= j.spec.Safekeepers.Generation {
-			j.spec.Safekeepers = spec.Safekeepers
-		}
 		return nil
 	case j.spec.Port != 0:
 		spec.Port = j.spec.Port
@@ -94,6 +91,33 @@ func (s *Supervisor) launch(spec schemas.EndpointSpec) *job {
 	}
 	go s.supervise(ctx, s.job)
 	return nil
+}
+
+// SetSafekeepers gives a route to the live proposer and to those after it, unless they
+// have a later generation's.
+func (s *Supervisor) SetSafekeepers(route schemas.SafekeeperRoute) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.job == nil || route.Generation < s.job.spec.Safekeepers.Generation {
+		return nil
+	}
+	if s.live != nil {
+		if err := s.live.proposer.SetRoute(route); err != nil {
+			return err
+		}
+	}
+	s.job.spec.Safekeepers = route
+	return nil
+}
+
+// Safekeepers returns the endpoint's newest route, which is empty if there is no endpoint.
+func (s *Supervisor) Safekeepers() schemas.SafekeeperRoute {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.job == nil {
+		return schemas.SafekeeperRoute{}
+	}
+	return s.job.spec.Safekeepers
 }
 
 // Await returns once the endpoint admits clients, has failed, or has been stopped.

@@ -116,6 +116,18 @@ func (p Pull) Install(donor Copy) (state State, replace bool, err error) {
 	return state, true, nil
 }
 
+// Learn takes a peer's commit LSN, as far as their logs are sure to be the same. Without a
+// proposer, that is the only way in which a log that needs no replacing hears of it.
+func (a *Acceptor) Learn(peer Copy) error {
+	own := a.Copy()
+	same, _ := own.State.History.common(peer.State.History, min(own.Flush, peer.Flush))
+	next := a.state
+	if next.Commit = min(same, peer.State.Commit); next.Commit <= a.state.Commit {
+		return nil
+	}
+	return a.save(next)
+}
+
 // holdsCommitted reports whether c is sure to have all that other knows to be committed. A
 // later last term does not prove it: other may be halfway to catching up with a later one still.
 func (c Copy) holdsCommitted(other Copy) bool {

@@ -124,7 +124,7 @@ func (p *Proposer) onVote(from *peer, m Message) {
 		if hasQuorum(p.conf, func(id schemas.NodeID) bool { return p.peer(id).vote.Proposer == p.id }) {
 			p.lead()
 		}
-	case !p.running:
+	case !p.running && m.Proposer != 0:
 		p.outbid = true // The other votes may still make a quorum before the next Tick.
 	default:
 		p.restart() // A membership change has used this term up. A rival would have meant a Refusal.

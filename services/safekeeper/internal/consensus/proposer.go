@@ -91,13 +91,21 @@ type Proposer struct {
 	probe   uint64
 }
 
-// NewProposer returns a proposer that can reach nodes. They need not all be members.
-func NewProposer(id ProposerID, nodes []schemas.NodeID, limits Limits) *Proposer {
-	p := &Proposer{id: id, limits: limits}
-	for _, node := range nodes {
-		p.peers = append(p.peers, &peer{id: node})
-	}
-	return p
+// NewProposer returns a proposer that knows no node and no configuration yet.
+func NewProposer(id ProposerID, limits Limits) *Proposer { return &Proposer{id: id, limits: limits} }
+
+// Configuration returns the highest that any acceptor has shown.
+func (p *Proposer) Configuration() schemas.Configuration { return p.conf }
+
+// MayLag reports whether the members of a generation may be still unknown to the proposer,
+// so that it should talk to the nodes of that generation's route. Zero stands for any.
+func (p *Proposer) MayLag(route schemas.Generation) bool {
+	return route == 0 || route > p.conf.Generation
+}
+
+// ReachesQuorum reports whether enough members are connected.
+func (p *Proposer) ReachesQuorum() bool {
+	return hasQuorum(p.conf, func(id schemas.NodeID) bool { return p.peer(id).state != down })
 }
 
 // Running reports whether Start is fixed and committed, so that Append may be called.
@@ -133,8 +141,11 @@ func (p *Proposer) Stop(cause error) {
 	}
 }
 
-// Connected tells of a new connection to a node.
+// Connected tells of a new connection to a node, which need not be a member.
 func (p *Proposer) Connected(id schemas.NodeID) {
+	if node := p.peer(id); !slices.Contains(p.peers, node) {
+		p.peers = append(p.peers, node)
+	}
 	if p.phase != stopped {
 		p.greet(p.peer(id))
 	}
@@ -185,6 +196,7 @@ func (p *Proposer) Tick() (silent []schemas.NodeID) {
 	}
 	for _, peer := range p.peers {
 		peer.silence++
+		peer.begin = 0 // It may have fetched older WAL back from the object store.
 		switch {
 		case peer.state == down:
 		case peer.state == greeted || peer.state == voted:

@@ -96,7 +96,7 @@ func (w *world) require(ok bool, format string, args ...any) {
 
 func (w *world) spawn(reach ...schemas.NodeID) *proposer {
 	w.spawned++
-	p := &proposer{Proposer: consensus.NewProposer(w.spawned, nodeIDs, w.limits), id: w.spawned, conns: map[schemas.NodeID]*conn{}, reach: reach}
+	p := &proposer{Proposer: consensus.NewProposer(w.spawned, w.limits), id: w.spawned, conns: map[schemas.NodeID]*conn{}, reach: reach}
 	w.proposers = append(w.proposers, p)
 	return p
 }
