@@ -45,11 +45,16 @@ func (s *Steps) SwitchEndpoints(ctx context.Context, id catalog.ClaimID) error {
 	if err != nil {
 		return err
 	}
-	route, err := s.catalog.Route(ctx, claim.Tenant)
+	return s.sendRoute(ctx, claim.Tenant, s.unlessOffline)
+}
+
+// sendRoute reaches each of a tenant's agents by way of call.
+func (s *Steps) sendRoute(ctx context.Context, tenant schemas.TenantID, call func(context.Context, schemas.Role, schemas.NodeID, nodeCall) error) error {
+	route, err := s.catalog.Route(ctx, tenant)
 	if err != nil {
 		return err
 	}
-	timelines, err := s.catalog.Timelines(ctx, claim.Tenant)
+	timelines, err := s.catalog.Timelines(ctx, tenant)
 	if err != nil {
 		return err
 	}
@@ -61,7 +66,7 @@ func (s *Steps) SwitchEndpoints(ctx context.Context, id catalog.ClaimID) error {
 	group.SetLimit(fanOut)
 	for agent := range agents {
 		group.Go(func() error {
-			return s.unlessOffline(ctx, schemas.RoleCompute, agent, func(ctx context.Context, node schemas.Node) error {
+			return call(ctx, schemas.RoleCompute, agent, func(ctx context.Context, node schemas.Node) error {
 				return compute.New(node, s.token).SetRoute(ctx, route)
 			})
 		})

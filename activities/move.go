@@ -60,6 +60,9 @@ func (s *Steps) WarmTarget(ctx context.Context, id catalog.ClaimID) error {
 			if err := sleep(ctx, pollInterval); err != nil {
 				return err
 			}
+			if _, err := s.claimIn(ctx, id, catalog.Working); err != nil { // A failover may have overtaken the move.
+				return err
+			}
 		}
 	})
 }

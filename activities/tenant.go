@@ -52,7 +52,9 @@ func (s *Steps) AttachTenant(ctx context.Context, id catalog.ClaimID) error {
 	if err != nil {
 		return err
 	}
-	return s.callIfActive(ctx, schemas.RolePageserver, p.Node, s.setLocation(p))
+	return s.onHolder(ctx, p, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) error {
+		return holder.SetLocation(ctx, p.Location(p.Node))
+	})
 }
 
 // Initdb makes a new cluster, and has the pageserver commit it as the main branch.
@@ -68,18 +70,25 @@ func (s *Steps) Initdb(ctx context.Context, id catalog.ClaimID) error {
 	request := compute.InitdbRequest{
 		Timeline: main.Ref, Name: main.Name, PGVersion: tenant.PGVersion, Superuser: tenant.Superuser, Password: tenant.Password,
 	}
-	if request.Pageservers, err = s.catalog.Route(ctx, tenant.ID); err != nil {
-		return err
-	}
 	if request.Safekeepers, err = s.catalog.SafekeeperRoute(ctx, main.Configuration); err != nil {
 		return err
 	}
-	return s.call(ctx, schemas.RoleCompute, main.Compute, func(ctx context.Context, node schemas.Node) error {
-		origin, err := compute.New(node, s.token).Initdb(ctx, request)
-		if err != nil {
-			return err
-		}
-		return s.catalog.RecordOrigin(ctx, id, origin)
+	// The agent makes the request of the holder, which can fail over meanwhile.
+	first, err := s.catalog.Partition(ctx, schemas.PartitionRef{Tenant: tenant.ID})
+	if err != nil {
+		return err
+	}
+	if request.Pageservers, err = s.catalog.Route(ctx, tenant.ID); err != nil {
+		return err
+	}
+	return s.onHolder(ctx, first, func(ctx context.Context, _ *pageserver.Client, _ catalog.Partition) error {
+		return s.call(ctx, schemas.RoleCompute, main.Compute, func(ctx context.Context, node schemas.Node) error {
+			origin, err := compute.New(node, s.token).Initdb(ctx, request)
+			if err != nil {
+				return err
+			}
+			return s.catalog.RecordOrigin(ctx, id, origin)
+		})
 	})
 }
 

@@ -26,6 +26,9 @@ type Location struct {
 	// Moving says that readers, and so their leases, still go to another pageserver.
 	// At one ballot it only ever turns false, which need not raise the Revision.
 	Moving bool `json:"moving,omitempty"`
+	// Holder gives a secondary the REST URL of the attached pageserver. It can change
+	// without a new Revision.
+	Holder string `json:"holder,omitempty"`
 }
 
 // PartitionRoute says where a partition is attached. The highest ballot wins.

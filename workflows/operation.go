@@ -54,10 +54,15 @@ func (op *operation) run(steps ...step) error {
 
 // runWith takes a step that needs more than the claim.
 func (op *operation) runWith(s step, args ...any) error {
+	return op.take(s, nil, append([]any{op.claimID}, args...)...)
+}
+
+// take takes a step with exactly these arguments, unless the run has been cancelled.
+func (op *operation) take(s step, result any, args ...any) error {
 	if err := op.ctx.Err(); err != nil {
 		return err
 	}
-	return op.execute(op.ctx, s, nil, append([]any{op.claimID}, args...)...)
+	return op.execute(op.ctx, s, result, args...)
 }
 
 // decide takes the step that is the point of no return. The rest are left to finish.

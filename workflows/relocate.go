@@ -47,6 +47,7 @@ func Relocate(ctx workflow.Context, input json.RawMessage) (err error) {
 	if err := op.claim(claimPartition, in); err != nil {
 		return err
 	}
+	op.rest = completeMove // A failover to the target decides the move, at whatever step.
 	op.onAbort(restoreTarget)
 	if err := warmUp(op); err != nil {
 		return err

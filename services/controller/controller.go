@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net/url"
 	"sync/atomic"
 	"time"
 
@@ -20,7 +21,14 @@ import (
 	"github.com/pgvarve/varve/services/rest"
 )
 
-const probeTimeout = 2 * time.Second
+const (
+	// DefaultDetectionTime is that of a Config that sets none.
+	DefaultDetectionTime = reconciler.DefaultDetection
+	// Below this, a pause of the garbage collector or one lost packet would move partitions.
+	minDetectionTime = 500 * time.Millisecond
+	maxDetectionTime = 24 * time.Hour
+	probeTimeout     = 2 * time.Second
+)
 
 // Config is what a controller needs.
 type Config struct {
@@ -32,13 +40,15 @@ type Config struct {
 	// ControlPlaneURL, if set, is sent /notify-attach and /notify-safekeepers.
 	ControlPlaneURL   string
 	ControlPlaneToken schemas.Secret
+	// DetectionTime is how long a node may be silent before it is offline. Zero means DefaultDetectionTime.
+	DetectionTime time.Duration
 }
 
 // Run serves until ctx ends. It starts, and stays up, while the catalog or Temporal is
 // down: /readyz says so, and the routes that need them answer 503.
 func Run(ctx context.Context, config Config) error {
-	if config.Token == "" {
-		return schemas.Errorf(schemas.CodeInvalid, "the controller has no token: set VARVE_TOKEN")
+	if err := config.check(); err != nil {
+		return err
 	}
 	store, err := catalog.Open(ctx, config.CatalogURL)
 	if err != nil {
@@ -54,6 +64,19 @@ func Run(ctx context.Context, config Config) error {
 	return c.serve(ctx)
 }
 
+func (c Config) check() error {
+	outside, err := url.Parse(c.ControlPlaneURL)
+	switch {
+	case c.Token == "":
+		return schemas.Errorf(schemas.CodeInvalid, "the controller has no token: set VARVE_TOKEN")
+	case c.DetectionTime != 0 && (c.DetectionTime < minDetectionTime || c.DetectionTime > maxDetectionTime):
+		return schemas.Errorf(schemas.CodeInvalid, "a detection time of %s cannot work: give one from %s to %s", c.DetectionTime, minDetectionTime, maxDetectionTime)
+	case c.ControlPlaneURL != "" && (err != nil || outside.Host == "" || outside.Scheme != "http" && outside.Scheme != "https"):
+		return schemas.Errorf(schemas.CodeInvalid, "the control plane's URL is malformed: write it as http://HOST:PORT or https://HOST/PATH")
+	}
+	return nil
+}
+
 type controller struct {
 	config    Config
 	catalog   *catalog.Catalog
@@ -65,6 +88,7 @@ func (c *controller) serve(ctx context.Context) error {
 	manager := endpoints.New(c.catalog, c.config.Token)
 	repairs, err := reconciler.New(c.catalog, c.temporal, manager, reconciler.Config{
 		Token: c.config.Token, ControlPlane: reconciler.Webhook{URL: c.config.ControlPlaneURL, Token: c.config.ControlPlaneToken},
+		Detection: c.config.DetectionTime,
 	})
 	if err != nil {
 		return err

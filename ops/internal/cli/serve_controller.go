@@ -16,6 +16,9 @@ func (a *app) serveController() *cobra.Command {
 		cfg  controller.Config
 	)
 	cmd := a.server(schemas.RoleController, "Serve the REST API, and grant txns", &node, func(ctx context.Context) error {
+		if cfg.DetectionTime == 0 {
+			return usagef("a detection time of 0 cannot work: leave --detection-time out for %s", controller.DefaultDetectionTime)
+		}
 		cfg.Listen, cfg.Token = node.Listen, node.Token
 		return controller.Run(ctx, cfg)
 	})
@@ -23,5 +26,6 @@ func (a *app) serveController() *cobra.Command {
 	cmd.Flags().StringVar(&cfg.TemporalUI, "temporal-ui", "", "the URL of the Temporal UI, for links to operations")
 	cmd.Flags().StringVar(&cfg.ControlPlaneURL, "control-plane-url", "", "a server that is sent /notify-attach and /notify-safekeepers")
 	cmd.Flags().StringVar((*string)(&cfg.ControlPlaneToken), "control-plane-token", "", "its bearer token; VARVE_CONTROL_PLANE_TOKEN keeps it out of the process list")
+	cmd.Flags().DurationVar(&cfg.DetectionTime, "detection-time", controller.DefaultDetectionTime, "how long a node may be silent before it is offline, and fails over")
 	return cmd
 }

@@ -47,6 +47,8 @@ func planMove(ctx context.Context, tx pgx.Tx, tenant Tenant, index schemas.Parti
 	case p.Node == to:
 		return Move{}, schemas.Errorf(schemas.CodeConflict,
 			"%s is already on pageserver %d: choose another from `varve pageserver list`", subject, to)
+	case target.Policy != schemas.PolicyActive:
+		return Move{}, refusePolicy(subject, target)
 	case target.Availability != schemas.Active:
 		return Move{}, schemas.Errorf(schemas.CodeConflict,
 			"cannot move %s to pageserver %d, which is offline: start it, or choose another from `varve pageserver list`", subject, to)
@@ -54,20 +56,38 @@ func planMove(ctx context.Context, tx pgx.Tx, tenant Tenant, index schemas.Parti
 	return Move{Index: index, Source: p.Node, Target: to, TargetWasSecondary: slices.Contains(p.Secondaries, to)}, nil
 }
 
+func refusePolicy(subject string, target Node) error {
+	return schemas.Errorf(schemas.CodeConflict,
+		"cannot move %s to pageserver %d, whose policy is %s: choose one that is Active in `varve pageserver list`", subject, target.ID, target.Policy)
+}
+
 // CutOver raises the ballot, rejects the source's txn and opens the target's.
 // Endpoints go on reading from the source.
 func (c *Catalog) CutOver(ctx context.Context, id ClaimID) error {
 	return c.fenced(ctx, id, []Phase{Working}, func(tx pgx.Tx, claim Claim) error {
+		target, err := findNode(ctx, tx, schemas.RolePageserver, claim.Move.Target)
+		if err != nil {
+			return err
+		}
+		if target.Policy != schemas.PolicyActive {
+			return refusePolicy("the partition", target)
+		}
 		return attach(ctx, tx, claim.PartitionRef(), claim.Move.Target, claim.Move.Source)
 	})
 }
 
 // MoveBack undoes a move. If it had been cut over, the source gets a new ballot and
-// txn: the old ones stay rejected, for the target may have committed.
+// txn: the old ones stay rejected, for the target may have committed. After a failover,
+// the partition stays where that put it.
 func (c *Catalog) MoveBack(ctx context.Context, id ClaimID) error {
 	return c.fenced(ctx, id, []Phase{Undoing}, func(tx pgx.Tx, claim Claim) error {
 		ref, move := claim.PartitionRef(), claim.Move
-		if err := attach(ctx, tx, ref, move.Source, move.Target); err != nil {
+		if !claim.Overtaken {
+			if err := attach(ctx, tx, ref, move.Source, move.Target); err != nil {
+				return err
+			}
+		}
+		if p, err := findPartition(ctx, tx, ref); err != nil || p.Node == move.Target {
 			return err
 		}
 		if err := setSecondary(ctx, tx, ref, move.Target, move.TargetWasSecondary); err != nil {
@@ -138,6 +158,9 @@ func setSecondary(ctx context.Context, tx pgx.Tx, ref schemas.PartitionRef, node
 }
 
 func routeToHolder(ctx context.Context, tx pgx.Tx, ref schemas.PartitionRef) error {
+	if err := keepUnnotifiedRoute(ctx, tx, ref); err != nil {
+		return err
+	}
 	_, err := tx.Exec(ctx, `UPDATE partitions SET route_node = node, route_ballot = ballot WHERE tenant_id = $1 AND index = $2`, ref.Tenant, ref.Index)
 	return err
 }

@@ -43,6 +43,8 @@ type Claim struct {
 	Timeline schemas.TimelineID // The one being created or deleted, if any.
 	Replaces schemas.TimelineID // The one whose name it takes, in a reset.
 	Move     Move
+	// Overtaken says that a failover has moved the claimed partition, and set the phase.
+	Overtaken bool
 }
 
 // Move is the subject of a claim on a partition.
@@ -72,18 +74,21 @@ func (c Claim) Expect(phases ...Phase) error {
 	if slices.Contains(phases, c.Phase) {
 		return nil
 	}
+	if c.Overtaken {
+		return schemas.Errorf(schemas.CodeStale, "a failover has moved partition %d meanwhile: see `varve tenant show`, and relocate it again if need be", c.Move.Index)
+	}
 	return schemas.Errorf(schemas.CodeStale, "this step comes too late, for the claim of operation %s is %s: see `varve op show %s`", c.Operation, c.Phase, c.Operation)
 }
 
 const selectClaims = `
 	SELECT run_id, workflow_id, workflow, phase, tenant_id, timeline_id, replaces,
-	       coalesce(partition, 0), coalesce(source, 0), coalesce(target, 0), target_was_secondary
+	       coalesce(partition, 0), coalesce(source, 0), coalesce(target, 0), target_was_secondary, overtaken
 	FROM claims `
 
 func scanClaim(row pgx.CollectableRow) (c Claim, err error) {
 	var timeline, replaces *schemas.TimelineID
 	err = row.Scan(&c.ID, &c.Operation, &c.Workflow, &c.Phase, &c.Tenant, &timeline, &replaces,
-		&c.Move.Index, &c.Move.Source, &c.Move.Target, &c.Move.TargetWasSecondary)
+		&c.Move.Index, &c.Move.Source, &c.Move.Target, &c.Move.TargetWasSecondary, &c.Overtaken)
 	c.Timeline, c.Replaces = orZero(timeline), orZero(replaces)
 	return c, err
 }

@@ -15,13 +15,16 @@ const maxPending = 256
 // DeferLocation leaves it to the controller to tell node its part in the claim's partition.
 func (c *Catalog) DeferLocation(ctx context.Context, id ClaimID, node schemas.NodeID) error {
 	return c.fenced(ctx, id, []Phase{Working, Decided, Undoing}, func(tx pgx.Tx, claim Claim) error {
-		_, err := tx.Exec(ctx, `
-			INSERT INTO pending_locations (node, tenant_id, partition, revision)
-			SELECT $3, tenant_id, index, revision FROM partitions WHERE tenant_id = $1 AND index = $2
-			ON CONFLICT (tenant_id, partition, node) DO UPDATE SET revision = excluded.revision`,
-			claim.Tenant, claim.Move.Index, node)
-		return err
+		return deferLocations(ctx, tx, claim.PartitionRef(), []schemas.NodeID{node})
 	})
+}
+
+func deferLocations(ctx context.Context, tx pgx.Tx, ref schemas.PartitionRef, nodes []schemas.NodeID) error {
+	_, err := tx.Exec(ctx, `
+		INSERT INTO pending_locations (node, tenant_id, partition, revision)
+		SELECT DISTINCT unnest($3::integer[]), tenant_id, index, revision FROM partitions WHERE tenant_id = $1 AND index = $2
+		ON CONFLICT (tenant_id, partition, node) DO UPDATE SET revision = excluded.revision`, ref.Tenant, ref.Index, nodes)
+	return err
 }
 
 // PendingLocations returns a pageserver's present part in some of the partitions of

@@ -14,6 +14,8 @@ type Partition struct {
 	Ref         schemas.PartitionRef
 	Count       schemas.PartitionCount
 	Node        schemas.NodeID // Holds the txn. Zero once the tenant is being removed.
+	NodeAPI     string         // Its REST URL.
+	RouteNode   schemas.NodeID // Where endpoints read. It trails Node during a move.
 	Ballot      schemas.Ballot
 	Revision    schemas.Revision
 	Secondaries []schemas.NodeID
@@ -29,20 +31,21 @@ func (p Partition) Location(node schemas.NodeID) schemas.Location {
 	case node == p.Node:
 		location.Mode, location.Moving = schemas.Attached, p.Moving
 	case slices.Contains(p.Secondaries, node):
-		location.Mode = schemas.Secondary
+		location.Mode, location.Holder = schemas.Secondary, p.NodeAPI
 	}
 	return location
 }
 
 const selectPartitions = `
-	SELECT p.tenant_id, p.index, t.partitions, coalesce(p.node, 0), p.ballot, p.revision,
+	SELECT p.tenant_id, p.index, t.partitions, coalesce(p.node, 0),
+	       coalesce((SELECT api FROM nodes WHERE role = 'pageserver' AND id = p.node), ''), p.route_node, p.ballot, p.revision,
 	       ARRAY(SELECT node FROM secondaries s WHERE s.tenant_id = p.tenant_id AND s.partition = p.index ORDER BY node),
 	       t.settings, p.ballot <> p.route_ballot,
 	       coalesce(p.committed_txn, 0), coalesce(p.manifest_key, ''), coalesce(p.manifest_sha256, '')
 	FROM partitions p JOIN tenants t ON t.id = p.tenant_id `
 
 func scanPartition(row pgx.CollectableRow) (p Partition, err error) {
-	err = row.Scan(&p.Ref.Tenant, &p.Ref.Index, &p.Count, &p.Node, &p.Ballot, &p.Revision, &p.Secondaries,
+	err = row.Scan(&p.Ref.Tenant, &p.Ref.Index, &p.Count, &p.Node, &p.NodeAPI, &p.RouteNode, &p.Ballot, &p.Revision, &p.Secondaries,
 		&p.Settings, &p.Moving, &p.Committed.Txn, &p.Committed.Key, &p.Committed.SHA256)
 	return p, err
 }

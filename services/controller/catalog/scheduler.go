@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"context"
-	"slices"
 
 	"github.com/jackc/pgx/v5"
 
@@ -25,20 +24,22 @@ func ranked(ctx context.Context, q querier, role schemas.Role, load string) (ids
 // choosePageservers returns the node to attach to, and then its secondaries: as many
 // as are wanted or, unless exact, as there is room for.
 func choosePageservers(ctx context.Context, tx pgx.Tx, secondaries int, exact bool) ([]schemas.NodeID, error) {
-	ids, active, err := ranked(ctx, tx, schemas.RolePageserver, `SELECT count(*) FROM partitions WHERE node = n.id`)
-	switch {
-	case err != nil:
+	s, err := newScheduler(ctx, tx, nil)
+	if err != nil {
 		return nil, err
-	case active == 0:
-		return nil, schemas.Errorf(schemas.CodeConflict, "no pageserver is active: start one; `varve status` shows them")
-	case exact && secondaries >= len(ids):
-		return nil, schemas.Errorf(schemas.CodeInvalid,
-			"cannot keep %d secondaries on %d pageservers: ask for at most %d, or add pageservers", secondaries, len(ids), len(ids)-1)
 	}
-	holder := ids[0]
-	spare, _, err := ranked(ctx, tx, schemas.RolePageserver, `SELECT count(*) FROM secondaries WHERE node = n.id`)
-	spare = slices.DeleteFunc(spare, func(id schemas.NodeID) bool { return id == holder })
-	return append([]schemas.NodeID{holder}, spare[:min(secondaries, len(spare))]...), err
+	// A secondary may go to an offline node, which may only be restarting.
+	open := func(n *candidate) bool { return n.Policy == schemas.PolicyActive }
+	able, room := s.where((*candidate).takesWork), len(s.where(open))
+	switch {
+	case len(able) == 0:
+		return nil, schemas.Errorf(schemas.CodeConflict, "no pageserver is active: start one; `varve status` shows them")
+	case exact && secondaries >= room:
+		return nil, schemas.Errorf(schemas.CodeInvalid,
+			"cannot keep %d secondaries on %d pageservers: ask for at most %d, or add pageservers", secondaries, room, room-1)
+	}
+	holder := s.attach(schemas.TenantID{}, able).ID
+	return append([]schemas.NodeID{holder}, s.addSecondaries(holder, nil, secondaries, open)...), nil
 }
 
 // chooseCompute takes an offline agent if there is no other, for it may be restarting.

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"fmt"
 	"net/http"
 
 	"github.com/pgvarve/varve/schemas"
@@ -26,6 +27,11 @@ func (c *Client) DeleteTenant(ctx context.Context, in schemas.DeleteTenantInput)
 func (c *Client) Relocate(ctx context.Context, in schemas.RelocateInput) (schemas.Started, error) {
 	body := schemas.RelocateRequest{Partition: in.Partition, To: in.To}
 	return call[schemas.Started](ctx, c, http.MethodPost, body, tenantPath+"/relocate", in.Tenant)
+}
+
+// Failover starts the operation that attaches a pageserver's partitions elsewhere.
+func (c *Client) Failover(ctx context.Context, in schemas.FailoverInput) (schemas.Started, error) {
+	return call[schemas.Started](ctx, c, http.MethodPost, nil, "/control/v1/node/%s/failover?force=%s", fmt.Sprint(in.Node), fmt.Sprint(in.Force))
 }
 
 // Tenants lists the tenants by name.

@@ -1,11 +1,13 @@
 // Package reconciler repairs what workflows could not: it has the claims of dead
 // workflows settled, tells nodes what they missed, and keeps their availability current.
+// It also starts failovers, and keeps each partition's secondaries in place.
 //
 // All its work is recorded in the catalog, and is idempotent. A pass does what it can
 // within its bounds, and leaves the rest to the next.
 package reconciler
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -44,6 +46,7 @@ type Workflows interface {
 type Config struct {
 	Token        schemas.Secret // Of the nodes.
 	ControlPlane Webhook
+	Detection    time.Duration // How long a node may be silent; zero for DefaultDetection.
 }
 
 // pass is one round of one kind of work.
@@ -59,23 +62,41 @@ type Reconciler struct {
 	repairs      metric.Int64Counter
 	logs         logState
 
-	misses map[start]int // Heartbeats missed in a row. Only the heartbeat pass uses it.
+	life   context.Context // Of Run.
+	beats  heartbeats
+	lost   chan struct{} // Holds a value when a node has just been lost.
 	routes sync.Map      // From an agent's NodeID to the route versions that it has taken.
 }
 
 // New returns a Reconciler.
 func New(c *catalog.Catalog, workflows Workflows, manager *endpoints.Manager, config Config) (*Reconciler, error) {
-	repairs, err := otel.Meter("varve/controller").Int64Counter("varve.controller.repairs",
+	r := &Reconciler{
+		catalog: c, workflows: workflows, endpoints: manager, token: config.Token, controlPlane: config.ControlPlane,
+		life: context.Background(), lost: make(chan struct{}, 1),
+	}
+	r.beats.judge = &judge{detection: cmp.Or(config.Detection, DefaultDetection)}
+	meter := otel.Meter("varve/controller")
+	var err error
+	r.repairs, err = meter.Int64Counter("varve.controller.repairs",
 		metric.WithDescription("What the reconciler has done for dead workflows and for nodes that missed news"))
-	return &Reconciler{catalog: c, workflows: workflows, endpoints: manager, token: config.Token, controlPlane: config.ControlPlane, repairs: repairs}, err
+	if err != nil {
+		return nil, err
+	}
+	r.beats.doubting, err = meter.Int64Gauge("varve.controller.self_suspicion",
+		metric.WithDescription("1 while the controller distrusts its heartbeats for this reason, and starts no failover"))
+	return r, err
 }
 
 // Run returns when ctx ends. Each kind of pass has its own loop, so that a role that
 // is down holds up no other.
 func (r *Reconciler) Run(ctx context.Context) {
 	var loops sync.WaitGroup
+	r.life = ctx
+	loops.Go(func() { repeat(ctx, "heartbeats", r.heartbeat, beatPause(r.beats.judge.detection), nil) })
+	loops.Go(func() { repeat(ctx, "failovers", r.startFailovers, passPause, r.lost) })
 	passes := map[string]pass{
-		"heartbeats":  r.heartbeat,
+		"secondaries": r.mendSecondaries,
+		"attachments": r.notifyAttachments,
 		"claims":      r.settleClaims,
 		"pageservers": r.onActive(schemas.RolePageserver, r.pushLocations),
 		"routes":      r.onActive(schemas.RoleCompute, r.pushRoutes),
@@ -83,13 +104,14 @@ func (r *Reconciler) Run(ctx context.Context) {
 	}
 	maps.Copy(passes, r.logPasses())
 	for name, pass := range passes {
-		loops.Go(func() { repeat(ctx, name, pass) })
+		loops.Go(func() { repeat(ctx, name, pass, passPause, nil) })
 	}
 	loops.Wait()
+	r.beats.probes.Wait()
 }
 
 // repeat logs a failure when it first appears, not at every pass.
-func repeat(ctx context.Context, name string, pass pass) {
+func repeat(ctx context.Context, name string, pass pass, pause time.Duration, wake <-chan struct{}) {
 	for last := ""; ; {
 		bounded, cancel := context.WithTimeout(ctx, passTimeout)
 		err := pass(bounded)
@@ -106,7 +128,8 @@ func repeat(ctx context.Context, name string, pass pass) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(passPause):
+		case <-wake:
+		case <-time.After(pause):
 		}
 	}
 }

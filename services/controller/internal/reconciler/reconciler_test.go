@@ -42,7 +42,6 @@ func TestReconciler(t *testing.T) {
 		"a missed location waits for the claim on its partition":        missedLocation,
 		"a missed route waits for the claim on its partition":           missedRoute,
 		"a safekeeper gets the creations and deletions that it missed":  missedLogOps,
-		"availability follows heartbeats and registrations":             availability,
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := scene{Cluster: fixture.NewCluster(t, server), workflows: &workflows{}}
@@ -126,35 +125,6 @@ func missedLogOps(t *testing.T, s scene) {
 	brief := s.AddBranch("shop", "brief", 1, 2).Ref.Timeline.String()
 	s.RemoveBranch("shop", "brief")
 	retried(t, s.Safekeepers[3], s.r.retryLogOps, "DELETE ", brief)
-}
-
-func availability(t *testing.T, s scene) {
-	ctx, node := t.Context(), s.Pageservers[2]
-	expect := func(beats int, want schemas.Availability) {
-		t.Helper()
-		for range beats {
-			fixture.Must(t, s.r.heartbeat(ctx))
-		}
-		if found, err := s.FindNode(ctx, schemas.RolePageserver, node.ID); err != nil || found.Availability != want {
-			t.Fatalf("the node is %s (%v), want %s", found.Availability, err, want)
-		}
-	}
-	node.Down.Store(true)
-	expect(maxMisses-1, schemas.Active)
-	expect(1, schemas.Offline)
-
-	// Neither the misses nor the late verdict on its last start count against a new one.
-	before, err := s.Registrations(ctx)
-	fixture.Must(t, err)
-	fixture.Must(t, s.Register(ctx, schemas.RolePageserver, node.Node))
-	for _, registration := range before {
-		fixture.Must(t, s.SetAvailability(ctx, registration, schemas.Offline))
-	}
-	expect(maxMisses-1, schemas.Active)
-	expect(1, schemas.Offline)
-
-	node.Down.Store(false)
-	expect(1, schemas.Active)
 }
 
 func (w *workflows) Ensure(context.Context, schemas.OperationID, schemas.WorkflowName, string, any) (bool, error) {

@@ -47,7 +47,7 @@ func (r *Reconciler) pushLocations(ctx context.Context, node schemas.Node) error
 		return err
 	}
 	return forSome(ctx, locations, func(location schemas.Location) error {
-		if slices.ContainsFunc(held, func(c catalog.Claim) bool { return c.Moves(location.Partition) }) {
+		if slices.ContainsFunc(held, func(c catalog.Claim) bool { return c.Moves(location.Partition) && !c.Overtaken }) {
 			return nil
 		}
 		if err := pageserver.New(node, r.token).SetLocation(ctx, location); err != nil {

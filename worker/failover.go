@@ -1,0 +1,11 @@
+package worker
+
+import (
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/workflows"
+)
+
+func init() {
+	more[schemas.WorkflowFailover] = workflows.Failover
+	more[schemas.WorkflowEvacuate] = workflows.Evacuate
+}
