@@ -99,6 +99,15 @@ const (
 	CatalogRecovering CatalogState = "recovering"
 )
 
+// GuardedRegistration starts the answer to a node whose registration is accepted, but
+// whose assignment has to wait for the catalog.
+const GuardedRegistration = "registered, with no assignment yet"
+
+// IsGuarded reports whether a registration's error is that answer.
+func IsGuarded(err error) bool {
+	return CodeOf(err) == CodeUnavailable && strings.HasPrefix(err.Error(), GuardedRegistration)
+}
+
 // Recovery is the catalog's state, and what recoveries have made of each tenant.
 type Recovery struct {
 	Catalog CatalogState     `json:"catalog"`

@@ -51,6 +51,7 @@ func guardUpcall[In, Out any](a *API, r *http.Request, in In, handler func(*http
 		if _, err := handler(r, in); err != nil {
 			return none, err
 		}
+		return none, schemas.Errorf(schemas.CodeUnavailable, "%s: %w", schemas.GuardedRegistration, later)
 	case finding.State == schemas.CatalogRecovering, finding.State == schemas.CatalogUnchecked && reads:
 		if out, err := handler(r, in); schemas.CodeOf(err) != schemas.CodeNotFound {
 			return out, err
