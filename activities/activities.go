@@ -13,6 +13,7 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/controller/catalog"
+	"github.com/pgvarve/varve/services/objectstore"
 )
 
 const (
@@ -28,11 +29,30 @@ const (
 type Steps struct {
 	catalog *catalog.Catalog
 	token   schemas.Secret
+	store   OpenStore
+}
+
+// Option gives Steps what only some of them need.
+type Option func(*Steps)
+
+// OpenStore returns the object store. It is called for each step that needs it, so
+// that the others run while the store is down.
+type OpenStore func(context.Context) (objectstore.Store, error)
+
+// WithStore lets Vacuum and Scrub run.
+func WithStore(open OpenStore) Option { return func(s *Steps) { s.store = open } }
+
+func noStore(context.Context) (objectstore.Store, error) {
+	return nil, schemas.Errorf(schemas.CodeConflict, "this worker has no object store: start it with --store")
 }
 
 // New returns steps that use the catalog, and call nodes with token.
-func New(c *catalog.Catalog, token schemas.Secret) *Steps {
-	return &Steps{catalog: c, token: token}
+func New(c *catalog.Catalog, token schemas.Secret, options ...Option) *Steps {
+	s := &Steps{catalog: c, token: token, store: noStore}
+	for _, option := range options {
+		option(s)
+	}
+	return s
 }
 
 // claimIn returns a claim, unless it has left the phases to which a step belongs.

@@ -1,6 +1,12 @@
 package schemas
 
-import "time"
+import (
+	"encoding/json"
+	"time"
+)
+
+// MemoWaiting is the key of the memo in which a workflow says what it waits for.
+const MemoWaiting = "waiting"
 
 // Status is where an operation, or one of its steps, stands.
 type Status string
@@ -25,15 +31,17 @@ type Started struct {
 
 // Operation is one run of a workflow.
 type Operation struct {
-	ID        OperationID  `json:"id"`
-	Type      WorkflowName `json:"type"`
-	Status    Status       `json:"status"`
-	Steps     []Step       `json:"steps" doc:"Empty in a list"`
-	Error     string       `json:"error,omitempty"`
-	ErrorCode Code         `json:"error_code,omitempty"`
-	StartedAt time.Time    `json:"started_at"`
-	EndedAt   time.Time    `json:"ended_at,omitzero"`
-	URL       string       `json:"url,omitempty" doc:"Its page in the Temporal UI"`
+	ID        OperationID     `json:"id"`
+	Type      WorkflowName    `json:"type"`
+	Status    Status          `json:"status"`
+	Steps     []Step          `json:"steps" doc:"Empty in a list"`
+	Waiting   string          `json:"waiting,omitempty" doc:"What it waits for, and how to end the wait"`
+	Result    json.RawMessage `json:"result,omitempty" doc:"Its report, if it makes one, also when it has failed"`
+	Error     string          `json:"error,omitempty"`
+	ErrorCode Code            `json:"error_code,omitempty"`
+	StartedAt time.Time       `json:"started_at"`
+	EndedAt   time.Time       `json:"ended_at,omitzero"`
+	URL       string          `json:"url,omitempty" doc:"Its page in the Temporal UI"`
 }
 
 // Step is one step of an operation.

@@ -37,6 +37,8 @@ type rig struct {
 	db      *pgxpool.Pool
 	catalog *catalog.Catalog
 	env     *testsuite.TestWorkflowEnvironment
+	options []activities.Option
+	prepare func(*testsuite.TestWorkflowEnvironment) // If set, it is called before each run.
 
 	mu        sync.Mutex
 	requests  []string
@@ -166,7 +168,7 @@ func (r *rig) run(workflow schemas.WorkflowName, input string) error {
 	return r.start(workflow, input)
 }
 
-func (r *rig) start(workflow schemas.WorkflowName, input string) error {
+func (r *rig) start(workflow schemas.WorkflowName, input string, more ...any) error {
 	var suite testsuite.WorkflowTestSuite
 	suite.SetLogger(log.NewStructuredLogger(slog.New(slog.DiscardHandler)))
 	env := suite.NewTestWorkflowEnvironment()
@@ -176,11 +178,14 @@ func (r *rig) start(workflow schemas.WorkflowName, input string) error {
 		DeadlockDetectionTimeout: testTimeout,
 	})
 	registerWorkflows(env)
-	env.RegisterActivity(activities.New(r.catalog, "token"))
+	env.RegisterActivity(activities.New(r.catalog, "token", r.options...))
+	if r.prepare != nil {
+		r.prepare(env)
+	}
 	r.mu.Lock()
 	r.env, r.requests = env, nil
 	r.mu.Unlock()
-	env.ExecuteWorkflow(string(workflow), json.RawMessage(input))
+	env.ExecuteWorkflow(string(workflow), append([]any{json.RawMessage(input)}, more...)...)
 	return env.GetWorkflowError()
 }
 

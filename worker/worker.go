@@ -37,10 +37,17 @@ type Config struct {
 	Token      schemas.Secret // Of the nodes' REST APIs.
 	CatalogURL schemas.Secret
 	Temporal   string // Its host:port.
+	// Store is where the pageservers keep their objects. Without one, Vacuum and Scrub fail.
+	Store string
+	// VacuumInterval is the time between scheduled vacuums, or zero for none.
+	VacuumInterval time.Duration
 }
 
 // Run works until ctx ends. It waits for Temporal and the catalog, and outlives their restarts.
 func Run(ctx context.Context, config Config) error {
+	if err := config.check(); err != nil {
+		return err
+	}
 	db, err := catalog.Open(ctx, config.CatalogURL)
 	if err != nil {
 		return err
@@ -68,8 +75,22 @@ func Run(ctx context.Context, config Config) error {
 	})
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.Go(func() error { return server.Serve(groupCtx, listener) })
-	group.Go(func() error { return poll(groupCtx, temporal, activities.New(db, config.Token), &polling) })
+	var options []activities.Option
+	if config.Store != "" {
+		store := &lazyStore{location: config.Store}
+		options = append(options, activities.WithStore(store.open))
+		group.Go(func() error { return store.check(groupCtx) })
+		group.Go(func() error { return keepSchedule(groupCtx, temporal.ScheduleClient(), config.VacuumInterval) })
+	}
+	group.Go(func() error { return poll(groupCtx, temporal, activities.New(db, config.Token, options...), &polling) })
 	return group.Wait()
+}
+
+func (c Config) check() error {
+	if c.VacuumInterval != 0 && c.VacuumInterval < time.Second {
+		return schemas.Errorf(schemas.CodeInvalid, "cannot vacuum every %s: give --vacuum-interval 1s or more, or 0 for no schedule", c.VacuumInterval)
+	}
+	return nil
 }
 
 func dial(address string) (client.Client, error) {

@@ -53,7 +53,9 @@ func drawOperation(t table, op schemas.Operation) {
 	t.row("Type", op.Type)
 	t.row("Status", op.Status)
 	t.row("Started", clock(op.StartedAt))
+	t.optional("Waiting for", op.Waiting)
 	t.optional("Error", op.Error)
+	t.optional("Result", string(op.Result))
 	t.optional("Temporal UI", op.URL)
 	t.row()
 	t.row("STEP", "STATUS", "LAST ERROR")
@@ -67,9 +69,26 @@ type starter func(ctx context.Context, api *controller.Client, args []string) (s
 
 // operation is a command that starts an operation and, unless told not to, waits for it.
 func (a *app) operation(use, short string, start starter) *cobra.Command {
+	return a.starting(use, short, func(ctx context.Context, api *controller.Client, args []string) (schemas.Started, func() error, error) {
+		started, show, err := start(ctx, api, args)
+		return started, func() error {
+			if show == nil {
+				return a.conclude(ctx, api, started.ID, schemas.StatusCompleted)
+			}
+			op, err := follow(ctx, api, started.ID)
+			if err = cmp.Or(err, outcome(op, schemas.StatusCompleted)); err != nil {
+				return err
+			}
+			return show()
+		}, err
+	})
+}
+
+// starting is operation for a starter whose second result does the waiting too.
+func (a *app) starting(use, short string, start starter) *cobra.Command {
 	var noWait bool
 	cmd := a.remote(use, short, func(ctx context.Context, api *controller.Client, args []string) error {
-		started, show, err := start(ctx, api, args)
+		started, wait, err := start(ctx, api, args)
 		if err != nil {
 			return err
 		}
@@ -78,14 +97,7 @@ func (a *app) operation(use, short string, start starter) *cobra.Command {
 			return a.print(started, nil)
 		}
 		progressf("%s", cmp.Or(started.URL, string(started.ID)))
-		if show == nil {
-			return a.conclude(ctx, api, started.ID, schemas.StatusCompleted)
-		}
-		op, err := follow(ctx, api, started.ID)
-		if err = cmp.Or(err, outcome(op, schemas.StatusCompleted)); err != nil {
-			return err
-		}
-		return show()
+		return wait()
 	})
 	cmd.Flags().BoolVar(&noWait, "no-wait", false, "print the operation's id and return")
 	return cmd
@@ -115,6 +127,7 @@ func outcome(op schemas.Operation, want schemas.Status) error {
 // follow reports each step until the operation ends.
 func follow(ctx context.Context, api *controller.Client, id schemas.OperationID) (op schemas.Operation, err error) {
 	var shown []schemas.Step
+	var waiting string
 	for op.Status = schemas.StatusRunning; !op.Status.Ended(); {
 		patience, cancel := context.WithTimeout(ctx, outageLimit)
 		err = rest.Retry(patience, func() (err error) {
@@ -128,6 +141,9 @@ func follow(ctx context.Context, api *controller.Client, id schemas.OperationID)
 		if err != nil {
 			return op, err
 		}
+		if len(op.Steps) < len(shown) {
+			shown = nil // It has continued as a new run.
+		}
 		for i, step := range op.Steps {
 			if i >= len(shown) {
 				progressf("  %s", step.Name)
@@ -138,6 +154,10 @@ func follow(ctx context.Context, api *controller.Client, id schemas.OperationID)
 			}
 			shown[i] = step
 		}
+		if op.Waiting != "" && op.Waiting != waiting {
+			progressf("  Waiting for %s", op.Waiting)
+		}
+		waiting = op.Waiting
 	}
 	return op, nil
 }

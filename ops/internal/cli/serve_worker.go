@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -20,5 +21,7 @@ func (a *app) serveWorker() *cobra.Command {
 		return worker.Run(ctx, cfg)
 	})
 	controlPlaneFlags(cmd, &cfg.CatalogURL, &cfg.Temporal)
+	requiredString(cmd, &cfg.Store, "store", "the pageservers' store: a directory, or s3://BUCKET/PREFIX")
+	cmd.Flags().DurationVar(&cfg.VacuumInterval, "vacuum-interval", time.Hour, "the time between scheduled vacuums; 0 for none")
 	return cmd
 }

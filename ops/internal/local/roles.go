@@ -60,7 +60,7 @@ func (c Cluster) recipes(p programs) []recipe {
 		c.catalogRecipe(),
 		c.temporalRecipe(p),
 		c.serve(p, schemas.RoleController, 1, slotAPI, []string{temporal, "--temporal-ui=" + c.url(slotUI)}, catalog),
-		c.serve(p, schemas.RoleWorker, 1, slotWorker, []string{temporal}, catalog),
+		c.serve(p, schemas.RoleWorker, 1, slotWorker, []string{temporal, "--store=" + c.StoreLocation()}, catalog),
 	}
 	node := func(role schemas.Role, id schemas.NodeID, api slot, args ...string) {
 		all = append(all, c.serve(p, role, id, api, append(args, fmt.Sprint("--id=", id), "--api="+c.API())))

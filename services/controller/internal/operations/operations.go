@@ -25,6 +25,9 @@ import (
 // callTimeout bounds a call, which the SDK retries for as long as Temporal is down.
 const callTimeout = 10 * time.Second
 
+// taskTimeout is how long a workflow task is lost with a killed worker.
+const taskTimeout = 3 * time.Second
+
 // Temporal is a connection to the Temporal server.
 type Temporal struct {
 	client  client.Client
@@ -71,7 +74,7 @@ func (t *Temporal) Start(ctx context.Context, name schemas.WorkflowName, summary
 	defer cancel()
 	id := newID(name)
 	options := client.StartWorkflowOptions{ID: string(id), TaskQueue: schemas.TaskQueue, StaticSummary: shorten(summary)}
-	options.WorkflowTaskTimeout = 3 * time.Second // How long a task is lost with a killed worker.
+	options.WorkflowTaskTimeout = taskTimeout
 	run, err := t.client.ExecuteWorkflow(ctx, options, string(name), input)
 	if err != nil {
 		return schemas.Started{}, fmt.Errorf("%w; before you try again, `varve op show %s` tells whether it started", t.explain(err, id), id)
@@ -95,6 +98,21 @@ func (t *Temporal) Cancel(ctx context.Context, id schemas.OperationID) error {
 		return schemas.Errorf(schemas.CodeConflict, "cannot cancel operation %s, which has already %s: see `varve op show %s`", id, status, id)
 	}
 	return t.explain(t.client.CancelWorkflow(ctx, string(id), ""), id)
+}
+
+// Signal sends a running operation a signal that has no input.
+func (t *Temporal) Signal(ctx context.Context, id schemas.OperationID, signal string) (schemas.Started, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	described, err := t.client.DescribeWorkflowExecution(ctx, string(id), "")
+	if err != nil {
+		return schemas.Started{}, t.explain(err, id)
+	}
+	started := schemas.Started{ID: id, URL: t.page(id, described.GetWorkflowExecutionInfo().GetExecution().GetRunId())}
+	if err = t.client.SignalWorkflow(ctx, string(id), "", signal, nil); isNotFound(err) {
+		return started, schemas.Errorf(schemas.CodeConflict, "operation %s has just ended: see `varve op show %s`, and try again", id, id)
+	}
+	return started, t.explain(err, id)
 }
 
 var wordStart = regexp.MustCompile(`([a-z])([A-Z])`)

@@ -78,6 +78,8 @@ func (t *Temporal) outline(info *workflowpb.WorkflowExecutionInfo) schemas.Opera
 	}
 	if op.Status.Ended() {
 		op.EndedAt = info.GetCloseTime().AsTime()
+	} else {
+		op.Waiting = text(info.GetMemo().GetFields()[schemas.MemoWaiting])
 	}
 	return op
 }

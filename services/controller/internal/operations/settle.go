@@ -55,6 +55,7 @@ func (t *Temporal) Ensure(ctx context.Context, id schemas.OperationID, name sche
 		ID:                       string(id),
 		TaskQueue:                schemas.TaskQueue,
 		StaticSummary:            shorten(summary),
+		WorkflowTaskTimeout:      taskTimeout,
 		WorkflowIDConflictPolicy: enums.WORKFLOW_ID_CONFLICT_POLICY_USE_EXISTING,
 	}, string(name), input)
 	return err == nil, t.explain(err, id)

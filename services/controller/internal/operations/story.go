@@ -2,8 +2,10 @@ package operations
 
 import (
 	"cmp"
+	"encoding/json"
 	"strings"
 
+	commonpb "go.temporal.io/api/common/v1"
 	"go.temporal.io/api/enums/v1"
 	failurepb "go.temporal.io/api/failure/v1"
 	historypb "go.temporal.io/api/history/v1"
@@ -13,8 +15,8 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-// story turns a workflow's history into an operation. Each activity is a step,
-// named by its summary.
+// story turns a workflow's history into an operation. Each activity and each child
+// workflow is a step, named by its summary.
 type story struct {
 	op         schemas.Operation
 	byEvent    map[int64]int  // A step's index, by the event that scheduled it.
@@ -27,6 +29,7 @@ func newStory(outline schemas.Operation) *story {
 
 func (s *story) read(event *historypb.HistoryEvent) {
 	s.readStep(event)
+	s.readChild(event)
 	s.readOutcome(event)
 }
 
@@ -52,6 +55,27 @@ func (s *story) readStep(event *historypb.HistoryEvent) {
 	}
 }
 
+func (s *story) readChild(event *historypb.HistoryEvent) {
+	switch event.GetEventType() {
+	case enums.EVENT_TYPE_START_CHILD_WORKFLOW_EXECUTION_INITIATED:
+		s.byEvent[event.GetEventId()] = len(s.op.Steps)
+		s.op.Steps = append(s.op.Steps, schemas.Step{Name: stepName(event), Status: schemas.StatusRunning})
+	case enums.EVENT_TYPE_START_CHILD_WORKFLOW_EXECUTION_FAILED:
+		s.endStep(event.GetStartChildWorkflowExecutionFailedEventAttributes().GetInitiatedEventId(), schemas.StatusFailed, nil)
+	case enums.EVENT_TYPE_CHILD_WORKFLOW_EXECUTION_COMPLETED:
+		s.endStep(event.GetChildWorkflowExecutionCompletedEventAttributes().GetInitiatedEventId(), schemas.StatusCompleted, nil)
+	case enums.EVENT_TYPE_CHILD_WORKFLOW_EXECUTION_CANCELED:
+		s.endStep(event.GetChildWorkflowExecutionCanceledEventAttributes().GetInitiatedEventId(), schemas.StatusCancelled, nil)
+	case enums.EVENT_TYPE_CHILD_WORKFLOW_EXECUTION_FAILED:
+		failed := event.GetChildWorkflowExecutionFailedEventAttributes()
+		s.endStep(failed.GetInitiatedEventId(), schemas.StatusFailed, failed.GetFailure())
+	case enums.EVENT_TYPE_CHILD_WORKFLOW_EXECUTION_TERMINATED:
+		s.endStep(event.GetChildWorkflowExecutionTerminatedEventAttributes().GetInitiatedEventId(), schemas.StatusFailed, nil)
+	case enums.EVENT_TYPE_CHILD_WORKFLOW_EXECUTION_TIMED_OUT:
+		s.endStep(event.GetChildWorkflowExecutionTimedOutEventAttributes().GetInitiatedEventId(), schemas.StatusFailed, nil)
+	}
+}
+
 func (s *story) endStep(scheduled int64, status schemas.Status, failure *failurepb.Failure) {
 	step := &s.op.Steps[s.byEvent[scheduled]]
 	step.Status = status
@@ -67,11 +91,14 @@ func (s *story) readOutcome(event *historypb.HistoryEvent) {
 		s.op.Error = ""
 	case enums.EVENT_TYPE_WORKFLOW_EXECUTION_COMPLETED:
 		s.end(event, schemas.StatusCompleted)
+		s.op.Result = report(event.GetWorkflowExecutionCompletedEventAttributes().GetResult())
 	case enums.EVENT_TYPE_WORKFLOW_EXECUTION_CANCELED:
 		s.end(event, schemas.StatusCancelled)
 	case enums.EVENT_TYPE_WORKFLOW_EXECUTION_FAILED:
 		s.end(event, schemas.StatusFailed)
-		s.op.Error, s.op.ErrorCode = describeFailure(event.GetWorkflowExecutionFailedEventAttributes().GetFailure())
+		failure := event.GetWorkflowExecutionFailedEventAttributes().GetFailure()
+		s.op.Error, s.op.ErrorCode = describeFailure(failure)
+		s.op.Result = report(failure.GetApplicationFailureInfo().GetDetails())
 	case enums.EVENT_TYPE_WORKFLOW_EXECUTION_TERMINATED:
 		s.end(event, schemas.StatusFailed)
 		reason := cmp.Or(event.GetWorkflowExecutionTerminatedEventAttributes().GetReason(), "no reason given")
@@ -85,6 +112,23 @@ func (s *story) readOutcome(event *historypb.HistoryEvent) {
 // end overrides the outline, which was read before the history.
 func (s *story) end(event *historypb.HistoryEvent, status schemas.Status) {
 	s.op.Status, s.op.EndedAt = status, event.GetEventTime().AsTime()
+	s.op.Waiting = ""
+}
+
+// report returns what a workflow returned, or gave as the details of its failure.
+func report(payloads *commonpb.Payloads) (result json.RawMessage) {
+	if converter.GetDefaultDataConverter().FromPayloads(payloads, &result) != nil {
+		return nil
+	}
+	return result
+}
+
+// text returns the string in a payload, if it holds one.
+func text(payload *commonpb.Payload) (s string) {
+	if converter.GetDefaultDataConverter().FromPayload(payload, &s) != nil {
+		return ""
+	}
+	return s
 }
 
 // operation adds what a history lacks: the attempts of activities that are still retried.
@@ -104,11 +148,9 @@ func (s *story) operation(pending []*workflowpb.PendingActivityInfo) schemas.Ope
 }
 
 func stepName(scheduled *historypb.HistoryEvent) string {
-	var summary string
-	if err := converter.GetDefaultDataConverter().FromPayload(scheduled.GetUserMetadata().GetSummary(), &summary); err != nil || summary == "" {
-		return scheduled.GetActivityTaskScheduledEventAttributes().GetActivityType().GetName()
-	}
-	return summary
+	return cmp.Or(text(scheduled.GetUserMetadata().GetSummary()),
+		scheduled.GetActivityTaskScheduledEventAttributes().GetActivityType().GetName(),
+		scheduled.GetStartChildWorkflowExecutionInitiatedEventAttributes().GetWorkflowType().GetName())
 }
 
 // describeFailure returns the outermost message that carries a code. Without one,

@@ -1,0 +1,210 @@
+package activities
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	pageserver "github.com/pgvarve/varve/services/pageserver/client"
+
+	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller/catalog"
+	"github.com/pgvarve/varve/services/objectstore"
+)
+
+const (
+	deleteBatch   = 1000
+	timelineBatch = 1000
+)
+
+// VacuumRound is one bounded part of the vacuum of a partition.
+type VacuumRound struct {
+	Partition catalog.NamedPartition `json:"partition"`
+	DryRun    bool                   `json:"dry_run,omitempty"`
+	After     schemas.TxnID          `json:"after,omitempty"` // Earlier rounds have been through this txn.
+}
+
+// Vacuumed is what a round did.
+type Vacuumed struct {
+	Report schemas.VacuumReport `json:"report"`
+	Next   schemas.TxnID        `json:"next,omitempty"` // The next round's After, if one is needed.
+}
+
+// VacuumPartition deletes what a page of a partition's txns has left, and marks them as
+// collected. After a tenant's last partition it goes on to what the tenant has deleted.
+func (s *Steps) VacuumPartition(ctx context.Context, round VacuumRound) (done Vacuumed, err error) {
+	store, err := s.store(ctx)
+	if err != nil {
+		return done, err
+	}
+	v, err := s.readHead(ctx, store, round.Partition.Ref, round.After)
+	if err != nil {
+		return done, unlessForgotten(err)
+	}
+	b := &broom{Steps: s, store: store, dryRun: round.DryRun, report: &done.Report}
+	if sound, err := b.sound(ctx, v); err != nil || !sound {
+		return done, unlessForgotten(err)
+	}
+	if err := b.sweepPartition(ctx, v); err != nil {
+		return done, unlessForgotten(err)
+	}
+	if done.Next = v.Next; done.Next == 0 && round.Partition.Last {
+		err = b.sweepTenant(ctx, v.Ref.Tenant, v.Deleted)
+	}
+	return done, err
+}
+
+// unlessForgotten passes over a deleted tenant that a vacuum has since removed from the catalog.
+func unlessForgotten(err error) error {
+	if schemas.CodeOf(err) == schemas.CodeNotFound {
+		return nil
+	}
+	return err
+}
+
+// broom deletes, or in a dry run only counts.
+type broom struct {
+	*Steps
+	store  objectstore.Store
+	dryRun bool
+	report *schemas.VacuumReport
+}
+
+// sound reports whether the partition may be swept now, and notes why if not.
+func (b *broom) sound(ctx context.Context, v *survey) (bool, error) {
+	for _, key := range slices.Sorted(maps.Keys(v.head.Faults)) {
+		b.report.Problems.Note(schemas.Finding{Key: key, Reason: fmt.Sprintf(
+			"nothing of this partition is deleted until it can be read; check that the worker has the pageservers' --store, and run `varve scrub`: %s", v.head.Faults[key])})
+	}
+	if v.Moving {
+		b.report.Moving.Note(schemas.Finding{Key: pageserver.PartitionFolder(v.Ref), Reason: "it is changing pageservers, and the next vacuum will see to it"})
+	}
+	if v.Deleted && !v.Found && v.Head.Txn != 0 {
+		return b.find(ctx, v.Ref)
+	}
+	return !v.Moving && len(v.head.Faults) == 0, nil
+}
+
+// find makes sure that this is the store that holds a deleted tenant's partition. In
+// another, vacuum would find nothing to delete, and then forget the tenant.
+func (b *broom) find(ctx context.Context, ref schemas.PartitionRef) (bool, error) {
+	folder := pageserver.PartitionFolder(ref)
+	found, err := holdsAny(ctx, b.store, folder)
+	switch {
+	case err != nil || found && b.dryRun:
+		return found, err
+	case found:
+		return true, b.catalog.MarkFound(ctx, ref)
+	}
+	now, err := b.catalog.Ledger(ctx, ref, 0) // Another vacuum may have emptied it.
+	if err == nil && !now.Found {
+		b.report.Problems.Note(schemas.Finding{Key: folder, Reason: "the store has nothing of this deleted tenant: check that the worker has " +
+			"the pageservers' --store or, if the folder was removed by hand, put any object into it"})
+	}
+	return now.Found, err
+}
+
+// sweepPartition marks a txn only after its objects have gone, so a failure is made up for
+// by the next attempt.
+func (b *broom) sweepPartition(ctx context.Context, v *survey) error {
+	if err := v.readDeadlists(ctx, b.store); err != nil {
+		return err
+	}
+	for _, id := range slices.Sorted(maps.Keys(v.Txns)) {
+		if err := v.refused[id]; err != nil {
+			b.report.Problems.Note(schemas.Finding{Key: v.Txns[id].Deadlist, Reason: "this deadlist is refused: " + err.Error()})
+		}
+		if v.Txns[id].State == schemas.TxnRejectPending && v.Next == 0 {
+			b.report.Pending++
+		}
+	}
+	// Any page condemns all of a deleted tenant, which a dry run should count once.
+	if !v.Deleted || v.Next == 0 || !b.dryRun {
+		err := b.sweep(ctx, pageserver.PartitionFolder(v.Ref), func(key string) bool { return v.fate(key).deletable() })
+		if err != nil {
+			return err
+		}
+	}
+	due := v.due()
+	if b.report.Txns += int64(len(due)); b.dryRun {
+		return nil
+	}
+	return b.catalog.CollectTxns(ctx, v.Ref, due)
+}
+
+// sweepTenant removes the WAL of deleted timelines, and then a deleted tenant's last rows.
+func (b *broom) sweepTenant(ctx context.Context, tenant schemas.TenantID, deleted bool) error {
+	for after := (schemas.TimelineID{}); ; {
+		ids, err := b.catalog.DeletedTimelines(ctx, tenant, after, timelineBatch)
+		if err != nil {
+			return err
+		}
+		if len(ids) == 0 {
+			break
+		}
+		if err := b.sweepLogs(ctx, tenant, ids); err != nil {
+			return err
+		}
+		after = ids[len(ids)-1]
+	}
+	if !deleted || b.dryRun {
+		return nil
+	}
+	return b.catalog.ForgetTenant(ctx, tenant)
+}
+
+func (b *broom) sweepLogs(ctx context.Context, tenant schemas.TenantID, deleted []schemas.TimelineID) error {
+	for _, id := range deleted {
+		folder := logFolder(schemas.TimelineRef{Tenant: tenant, Timeline: id})
+		progress(ctx, "emptying "+folder)
+		if err := b.sweep(ctx, folder, func(string) bool { return true }); err != nil {
+			return err
+		}
+	}
+	if b.dryRun {
+		return nil
+	}
+	return b.catalog.ForgetTimelines(ctx, tenant, deleted)
+}
+
+// sweep deletes a folder's deletable objects in batches. It goes on past a batch that
+// fails, so that one locked object does not keep all that sort after it.
+func (b *broom) sweep(ctx context.Context, folder string, deletable func(key string) bool) error {
+	var (
+		batch  []string
+		failed error
+	)
+	flush := func() {
+		if len(batch) > 0 && !b.dryRun {
+			failed = cmp.Or(failed, b.delete(ctx, batch))
+		}
+		batch = nil
+	}
+	err := eachObject(ctx, b.store, folder, func(object objectstore.Object) error {
+		if !deletable(object.Key) {
+			return nil
+		}
+		b.report.Tally.Add(one(object))
+		if batch = append(batch, object.Key); len(batch) == deleteBatch {
+			flush()
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	flush()
+	return failed
+}
+
+// delete gets past a key that is not Varve's, for which the store refuses a whole batch.
+func (b *broom) delete(ctx context.Context, keys []string) error {
+	err := b.store.Delete(ctx, keys)
+	if schemas.CodeOf(err) != schemas.CodeInvalid || len(keys) == 1 {
+		return err
+	}
+	progress(ctx, "deleting "+keys[0])
+	return cmp.Or(b.delete(ctx, keys[:len(keys)/2]), b.delete(ctx, keys[len(keys)/2:]))
+}
