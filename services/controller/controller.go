@@ -18,6 +18,8 @@ import (
 	"github.com/pgvarve/varve/services/controller/internal/endpoints"
 	"github.com/pgvarve/varve/services/controller/internal/operations"
 	"github.com/pgvarve/varve/services/controller/internal/reconciler"
+	"github.com/pgvarve/varve/services/controller/recovery"
+	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/rest"
 )
 
@@ -37,6 +39,8 @@ type Config struct {
 	CatalogURL schemas.Secret
 	Temporal   string // The host:port of Temporal's gRPC API.
 	TemporalUI string // The URL of Temporal's UI, for links; it may be empty.
+	// Store, if set, is compared with the catalog, so that a lost catalog is noticed.
+	Store objectstore.Store
 	// ControlPlaneURL, if set, is sent /notify-attach and /notify-safekeepers.
 	ControlPlaneURL   string
 	ControlPlaneToken schemas.Secret
@@ -55,6 +59,7 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer store.Close()
+	recovery.Guard(store, config.Store)
 	temporal, err := operations.Open(config.Temporal, config.TemporalUI)
 	if err != nil {
 		return err

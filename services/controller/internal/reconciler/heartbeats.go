@@ -38,7 +38,11 @@ type heartbeats struct {
 func (r *Reconciler) heartbeat(ctx context.Context) (failures error) {
 	bounded, cancel := context.WithTimeout(ctx, r.beats.judge.detection)
 	defer cancel()
-	nodes, err := r.catalog.Liveness(bounded)
+	var nodes []catalog.Liveness
+	err := r.catalog.Admit(bounded)
+	if err == nil {
+		nodes, err = r.catalog.Liveness(bounded)
+	}
 	if err != nil {
 		r.report(ctx, doubtCatalog)
 		return err

@@ -30,7 +30,7 @@ const (
 )
 
 var doubtCauses = map[doubt]string{
-	doubtCatalog:     "it cannot reach the catalog",
+	doubtCatalog:     "it cannot use the catalog",
 	doubtPause:       "it was paused, starved or cut off, and has not been listening",
 	doubtNodes:       "most storage nodes, or all pageservers, have gone silent together; if one is really down, use `varve pageserver failover`",
 	doubtPageservers: "most pageservers have gone silent together; it waits longer, unless you use `varve pageserver failover`",

@@ -93,7 +93,7 @@ func (r *Reconciler) Run(ctx context.Context) {
 	var loops sync.WaitGroup
 	r.life = ctx
 	loops.Go(func() { repeat(ctx, "heartbeats", r.heartbeat, beatPause(r.beats.judge.detection), nil) })
-	loops.Go(func() { repeat(ctx, "failovers", r.startFailovers, passPause, r.lost) })
+	loops.Go(func() { repeat(ctx, "failovers", r.admitted(r.startFailovers), passPause, r.lost) })
 	passes := map[string]pass{
 		"secondaries": r.mendSecondaries,
 		"attachments": r.notifyAttachments,
@@ -104,10 +104,20 @@ func (r *Reconciler) Run(ctx context.Context) {
 	}
 	maps.Copy(passes, r.logPasses())
 	for name, pass := range passes {
-		loops.Go(func() { repeat(ctx, name, pass, passPause, nil) })
+		loops.Go(func() { repeat(ctx, name, r.admitted(pass), passPause, nil) })
 	}
 	loops.Wait()
 	r.beats.probes.Wait()
+}
+
+// admitted holds a pass back while the catalog may not be acted on.
+func (r *Reconciler) admitted(work pass) pass {
+	return func(ctx context.Context) error {
+		if err := r.catalog.Admit(ctx); err != nil {
+			return err
+		}
+		return work(ctx)
+	}
 }
 
 // repeat logs a failure when it first appears, not at every pass.

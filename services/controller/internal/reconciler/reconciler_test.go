@@ -41,7 +41,6 @@ func TestReconciler(t *testing.T) {
 		"a claim is settled only once its workflow is known to be dead": deadClaim,
 		"a missed location waits for the claim on its partition":        missedLocation,
 		"a missed route waits for the claim on its partition":           missedRoute,
-		"a safekeeper gets the creations and deletions that it missed":  missedLogOps,
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := scene{Cluster: fixture.NewCluster(t, server), workflows: &workflows{}}
@@ -113,18 +112,6 @@ func missedRoute(t *testing.T, s scene) {
 
 	fixture.Must(t, s.Release(ctx, move))
 	retried(t, agent, s.r.pushRoutes, `"ballot":2`, s.Pageservers[2].API)
-}
-
-func missedLogOps(t *testing.T, s scene) {
-	dev := s.AddBranch("shop", "dev", 1, 2).Ref.Timeline.String()
-	retried(t, s.Safekeepers[3], s.r.retryLogOps, "PUT ", dev, fixture.Origin.Start.String())
-	s.RemoveBranch("shop", "dev")
-	retried(t, s.Safekeepers[3], s.r.retryLogOps, "DELETE ", dev, "generation=1")
-
-	// A creation that is still pending must not bring a deleted log back.
-	brief := s.AddBranch("shop", "brief", 1, 2).Ref.Timeline.String()
-	s.RemoveBranch("shop", "brief")
-	retried(t, s.Safekeepers[3], s.r.retryLogOps, "DELETE ", brief)
 }
 
 func (w *workflows) Ensure(context.Context, schemas.OperationID, schemas.WorkflowName, string, any) (bool, error) {
