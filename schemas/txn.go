@@ -38,6 +38,9 @@ type TxnGrant struct {
 	Base        *ManifestRef                   `json:"base,omitempty"` // The last commit; nil if there is none.
 	TenantName  string                         `json:"tenant_name"`
 	Safekeepers map[TimelineID]SafekeeperRoute `json:"safekeepers"`
+	Tenant      TenantRecord                   `json:"tenant"`
+	// Floors is how far every partition has committed each timeline. No cutoff may pass that.
+	Floors map[TimelineID]LSN `json:"floors,omitempty"`
 }
 
 // CommitTxn commits Manifest.Txn and opens the next txn for the same session. It is
@@ -52,7 +55,8 @@ type CommitTxn struct {
 
 // CommitGrant says that a commit was granted.
 type CommitGrant struct {
-	Next TxnID `json:"next"`
+	Next   TxnID              `json:"next"`
+	Floors map[TimelineID]LSN `json:"floors,omitempty"` // As in TxnGrant.
 }
 
 // AcknowledgeTxns says that Node has ceased all uploads under its txns of the

@@ -1,6 +1,7 @@
 package objectstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -11,15 +12,23 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/durable"
 )
 
+const (
+	putAttempts = 16
+	// A draft that has not grown for draftAge has been abandoned.
+	draftAge  = 10 * time.Minute
+	maxDrafts = 64
+)
+
 // directory keeps each object in the file that its key names.
 type directory struct{ root string }
 
-func openDirectory(root string) (Store, error) {
+func openDirectory(root string) (backend, error) {
 	root, err := filepath.Abs(root)
 	if err == nil {
 		err = durable.MkdirAll(root, 0o700)
@@ -32,14 +41,31 @@ func openDirectory(root string) (Store, error) {
 
 func (d directory) path(key string) string { return filepath.Join(d.root, key) }
 
-func (d directory) Put(ctx context.Context, key string, body io.ReadSeeker) error {
-	if err := errors.Join(checkKey(key), ctx.Err()); err != nil {
+// check tells a store that has gone, as an unmounted one has, from one that is empty.
+func (d directory) check(context.Context) error {
+	if _, err := os.Stat(d.root); err != nil {
+		return schemas.Errorf(schemas.CodeUnavailable, "the store's directory is gone: mount or restore it: %w", err)
+	}
+	return nil
+}
+
+func (d directory) Put(ctx context.Context, key string, body io.ReadSeeker) (err error) {
+	if err := cmp.Or(checkKey(key), ctx.Err(), d.check(ctx)); err != nil {
 		return err
 	}
+	// A Delete may remove a folder on the way, for as long as that is empty.
+	for range putAttempts {
+		if err = d.write(d.path(key), body); !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrExist) {
+			break
+		}
+	}
+	return err
+}
+
+func (d directory) write(path string, body io.ReadSeeker) error {
 	if _, err := body.Seek(0, io.SeekStart); err != nil {
 		return err
 	}
-	path := d.path(key)
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return err
 	}
@@ -61,11 +87,11 @@ func (d directory) Get(ctx context.Context, key string) (io.ReadCloser, error) {
 		return nil, err
 	}
 	if !d.holds(key) {
-		return nil, notFound(key)
+		return nil, cmp.Or(d.check(ctx), notFound(key))
 	}
 	file, err := os.Open(d.path(key))
 	if absent(err) {
-		return nil, notFound(key)
+		return nil, cmp.Or(d.check(ctx), notFound(key))
 	}
 	return file, err
 }
@@ -85,6 +111,9 @@ func (d directory) List(ctx context.Context, prefix string) iter.Seq2[Object, er
 // walk lists the folder, which is empty or ends in a slash, and reports whether to go on.
 func (d directory) walk(ctx context.Context, folder, prefix string, yield func(Object, error) bool) bool {
 	entries, err := os.ReadDir(d.path(folder))
+	if absent(err) {
+		err = d.check(ctx) // Otherwise a Delete has emptied it.
+	}
 	if err = errors.Join(err, ctx.Err()); err != nil {
 		yield(Object{}, err)
 		return false
@@ -120,24 +149,50 @@ func (d directory) walk(ctx context.Context, folder, prefix string, yield func(O
 	return true
 }
 
-// Delete leaves emptied folders, since removing one would race with a Put into it.
+// Delete also removes the folders that it empties.
 func (d directory) Delete(ctx context.Context, keys []string) error {
-	if err := errors.Join(checkKeys(keys), ctx.Err()); err != nil {
+	if err := cmp.Or(checkKeys(keys), ctx.Err(), d.check(ctx)); err != nil {
 		return err
 	}
 	var failures []error
-	changed := map[string]bool{}
+	folders := map[string]bool{}
 	for _, key := range keys {
+		folders[filepath.Dir(d.path(key))] = true
 		if !d.holds(key) {
 			continue
 		}
-		changed[filepath.Dir(d.path(key))] = true
 		if err := os.Remove(d.path(key)); !absent(err) {
 			failures = append(failures, err)
 		}
 	}
-	for dir := range changed {
-		failures = append(failures, durable.SyncDir(dir))
+	for dir := range folders {
+		for dir != d.root && removeIfEmpty(dir) {
+			dir = filepath.Dir(dir)
+		}
+		if err := durable.SyncDir(dir); !absent(err) {
+			failures = append(failures, err)
+		}
 	}
 	return errors.Join(failures...)
+}
+
+// removeIfEmpty reports whether dir is gone. The draft of a Put that crashed does not keep it.
+func removeIfEmpty(dir string) bool {
+	err := syscall.Rmdir(dir)
+	if !errors.Is(err, syscall.ENOTEMPTY) {
+		return err == nil || errors.Is(err, fs.ErrNotExist)
+	}
+	folder, err := os.Open(dir)
+	if err != nil {
+		return false
+	}
+	defer folder.Close()
+	entries, _ := folder.ReadDir(maxDrafts) // What cannot be listed stays.
+	for _, entry := range entries {
+		if info, err := entry.Info(); err != nil || !strings.HasPrefix(entry.Name(), durable.DraftPrefix) || time.Since(info.ModTime()) < draftAge {
+			return false
+		}
+		_ = os.Remove(filepath.Join(dir, entry.Name()))
+	}
+	return syscall.Rmdir(dir) == nil
 }

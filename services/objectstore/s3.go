@@ -22,7 +22,6 @@ import (
 
 const (
 	maxDeleteBatch = 1000 // S3's limit.
-	checkTimeout   = 20 * time.Second
 	replyTimeout   = time.Minute
 )
 
@@ -33,7 +32,7 @@ type bucket struct {
 	prefix string // Empty, or ends in a slash.
 }
 
-func openS3(ctx context.Context, name, prefix string) (Store, error) {
+func openS3(ctx context.Context, name, prefix string) (backend, error) {
 	if name == "" || prefix != "" && checkKey(prefix) != nil {
 		return nil, schemas.Errorf(schemas.CodeInvalid, "s3://%s/%s is not a store: write it as s3://BUCKET/PREFIX", name, prefix)
 	}
@@ -51,12 +50,13 @@ func openS3(ctx context.Context, name, prefix string) (Store, error) {
 		o.UsePathStyle = o.BaseEndpoint != nil // Servers other than Amazon's seldom have a host for each bucket.
 		o.DisableLogOutputChecksumValidationSkipped = true
 	})}
-	return b, b.check(ctx)
+	return b, nil
 }
 
 func (b bucket) check(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
-	defer cancel()
+	if _, err := b.client.Options().Credentials.Retrieve(ctx); err != nil && ctx.Err() == nil {
+		return schemas.Errorf(schemas.CodeInvalid, "there are no credentials for bucket %q: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY (%w)", b.name, err)
+	}
 	_, err := b.client.ListObjectsV2(ctx, &s3.ListObjectsV2Input{Bucket: &b.name, Prefix: &b.prefix, MaxKeys: aws.Int32(1)})
 	status := 0
 	if refusal, ok := errors.AsType[*awshttp.ResponseError](err); ok {
@@ -67,15 +67,26 @@ func (b bucket) check(ctx context.Context) error {
 		return nil
 	case status == http.StatusNotFound:
 		return schemas.Errorf(schemas.CodeInvalid, "there is no bucket %q: create it, or name another with --store", b.name)
-	case status == http.StatusForbidden:
+	case status == http.StatusMovedPermanently:
+		return schemas.Errorf(schemas.CodeInvalid, "bucket %q is in another region: set AWS_REGION (%w)", b.name, err)
+	case status == http.StatusForbidden || status == http.StatusUnauthorized || status == http.StatusBadRequest:
 		return schemas.Errorf(schemas.CodeInvalid, "bucket %q refuses the credentials: check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY (%w)", b.name, err)
 	}
 	return schemas.Errorf(schemas.CodeUnavailable, "cannot reach bucket %q: check AWS_ENDPOINT_URL, AWS_REGION and the credentials (%w)", b.name, err)
 }
 
+func throttled(err error) bool {
+	refusal, ok := errors.AsType[*awshttp.ResponseError](err)
+	return ok && (refusal.HTTPStatusCode() == http.StatusServiceUnavailable || refusal.HTTPStatusCode() == http.StatusTooManyRequests)
+}
+
 func (b bucket) failed(verb, key string, err error) error {
 	return schemas.Errorf(schemas.CodeUnavailable, "cannot %s s3://%s/%s%s: %w", verb, b.name, b.prefix, key, err)
 }
+
+// once turns off the SDK's retries. One that succeeded would hide an attempt that can
+// still land, after the object has been deleted.
+func once(o *s3.Options) { o.Retryer = aws.NopRetryer{} }
 
 func (b bucket) Put(ctx context.Context, key string, body io.ReadSeeker) error {
 	if err := checkKey(key); err != nil {
@@ -84,7 +95,7 @@ func (b bucket) Put(ctx context.Context, key string, body io.ReadSeeker) error {
 	if _, err := body.Seek(0, io.SeekStart); err != nil {
 		return err
 	}
-	if _, err := b.client.PutObject(ctx, &s3.PutObjectInput{Bucket: &b.name, Key: aws.String(b.prefix + key), Body: body}); err != nil {
+	if _, err := b.client.PutObject(ctx, &s3.PutObjectInput{Bucket: &b.name, Key: aws.String(b.prefix + key), Body: body}, once); err != nil {
 		return b.failed("write", key, err)
 	}
 	return nil
@@ -126,6 +137,8 @@ func (b bucket) Delete(ctx context.Context, keys []string) error {
 	if err := checkKeys(keys); err != nil {
 		return err
 	}
+	var first *types.Error
+	var remaining int
 	for batch := range slices.Chunk(keys, maxDeleteBatch) {
 		objects := make([]types.ObjectIdentifier, len(batch))
 		for i, key := range batch {
@@ -136,11 +149,12 @@ func (b bucket) Delete(ctx context.Context, keys []string) error {
 			return b.failed("delete", batch[0], err)
 		}
 		// A batch answers 200 even when some of its keys fail.
-		if len(reply.Errors) > 0 {
-			first := reply.Errors[0]
-			return b.failed("delete", strings.TrimPrefix(aws.ToString(first.Key), b.prefix),
-				fmt.Errorf("%s (%d objects of the batch remain)", aws.ToString(first.Code), len(reply.Errors)))
+		if remaining += len(reply.Errors); first == nil && remaining > 0 {
+			first = &reply.Errors[0]
 		}
+	}
+	if first != nil {
+		return b.failed("delete", strings.TrimPrefix(aws.ToString(first.Key), b.prefix), fmt.Errorf("%s (%d objects remain)", aws.ToString(first.Code), remaining))
 	}
 	return nil
 }

@@ -19,16 +19,19 @@ const (
 
 func (s *server) api() *rest.Server {
 	api := rest.NewServer(schemas.RolePageserver, s.token)
-	api.SetReady(s.partitions.Ready)
+	api.SetReady(s.ready)
+	rest.Handle(api, "GET /v1/warmth", s.warmths)
 	rest.Handle(api, "GET "+partitionRoute, s.status)
 	rest.Handle(api, "PUT "+partitionRoute+"/location", s.setLocation)
 	rest.Handle(api, "POST "+partitionRoute+"/warm", s.warm)
+	rest.Handle(api, "GET "+partitionRoute+"/heatmap", s.heatmap)
 	rest.Handle(api, "POST "+partitionRoute+"/commit", s.commit)
 	rest.Handle(api, "POST "+partitionRoute+"/compact", s.compact)
 	rest.Handle(api, "PUT "+timelineRoute+"/import", s.importTimeline)
 	rest.Handle(api, "PUT "+timelineRoute+"/branch", s.branch)
 	rest.Handle(api, "PUT "+timelineRoute+"/replace", s.replace)
 	rest.Handle(api, "PUT "+timelineRoute+"/lease", s.lease)
+	rest.Handle(api, "PUT "+timelineRoute+"/safekeepers", s.setSafekeepers)
 	rest.Handle(api, "POST "+timelineRoute+"/locate", s.locate)
 	rest.Handle(api, "POST "+timelineRoute+"/usage", s.usage)
 	rest.Handle(api, "GET "+timelineRoute+"/layers", s.layers)
@@ -62,6 +65,30 @@ func (s *server) warm(r *http.Request, manifest schemas.ManifestRef) (client.War
 		return client.Warmth{}, err
 	}
 	return s.partitions.Warm(r.Context(), ref, manifest)
+}
+
+func (s *server) warmths(*http.Request, rest.None) ([]client.PartitionWarmth, error) {
+	return s.partitions.Warmths(), nil
+}
+
+func (s *server) heatmap(r *http.Request, _ rest.None) (client.Heatmap, error) {
+	ref, err := rest.PartitionOf(r)
+	if err != nil {
+		return client.Heatmap{}, err
+	}
+	a, err := s.partitions.ForReads(ref)
+	if err != nil {
+		return client.Heatmap{}, err
+	}
+	return a.Heatmap()
+}
+
+func (s *server) setSafekeepers(r *http.Request, route schemas.SafekeeperRoute) (rest.None, error) {
+	a, t, err := s.timelineToRead(r)
+	if err != nil {
+		return rest.None{}, err
+	}
+	return rest.None{}, a.SetSafekeepers(t.ID, route)
 }
 
 func (s *server) commit(r *http.Request, _ rest.None) (schemas.ManifestRef, error) {

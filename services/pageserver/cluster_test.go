@@ -73,7 +73,7 @@ func (c *cluster) start(id schemas.NodeID) *testNode {
 	c.must(err)
 	s := &server{token: token, reads: newReadBudget(8 << 20), partitions: partition.NewSet(partition.Env{
 		Node: id, Dir: c.TempDir(), Store: c.store, Controller: c.controller, Follow: c.logs.Follow, Format: postgresFormat{},
-		MemoryBudget: 16 << 20, CheckpointDistance: 4 << 20,
+		Heatmap: heatmapFrom(token), MemoryBudget: 16 << 20, CheckpointDistance: 4 << 20,
 	})}
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error)

@@ -16,6 +16,7 @@ import (
 	controller "github.com/pgvarve/varve/services/controller/client"
 	"github.com/pgvarve/varve/services/durable"
 	"github.com/pgvarve/varve/services/objectstore"
+	"github.com/pgvarve/varve/services/pageserver/client"
 	"github.com/pgvarve/varve/services/pageserver/internal/partition"
 	"github.com/pgvarve/varve/services/pageserver/internal/protocol"
 	"github.com/pgvarve/varve/services/rest"
@@ -28,7 +29,9 @@ const (
 	defaultCheckpointDistance = 32 << 20
 	// leaseGrace lets every holder of a lease come to its next renewal, notice that the
 	// last pageserver hangs, and ask for the route. The last two take about 3 s at worst.
-	leaseGrace           = protocol.LeaseRenewal + 5*time.Second
+	leaseGrace = protocol.LeaseRenewal + 5*time.Second
+	// putSettle is ample for a store to finish a PUT whose sender has gone. None promises a bound.
+	putSettle            = 3 * time.Second
 	smallestMemoryBudget = 1 << 20
 )
 
@@ -79,9 +82,10 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	upcalls := controller.New(config.Controller, config.Token)
-	s := &server{token: config.Token, reads: shares.reads, partitions: partition.NewSet(partition.Env{
+	s := &server{token: config.Token, store: config.Store, reads: shares.reads, partitions: partition.NewSet(partition.Env{
 		Node: config.ID, Dir: config.Dir, Store: config.Store, Controller: upcalls, Follow: follow(config.Token), Format: postgresFormat{},
 		MemoryBudget: shares.layers, CheckpointDistance: config.CheckpointDistance, Disk: shares.disk, LeaseGrace: leaseGrace,
+		Heatmap: heatmapFrom(config.Token), PutSettle: putSettle,
 	})}
 	node := schemas.Node{ID: config.ID, API: "http://" + api.Addr().String(), Data: data.Addr().String(), Zone: config.Zone}
 	return s.serve(ctx, api, data, func(ctx context.Context) (schemas.Assignment, error) {
@@ -102,17 +106,27 @@ func (c *Config) check() error {
 }
 
 func follow(token schemas.Secret) partition.Follow {
-	return func(ctx context.Context, ref schemas.TimelineRef, route schemas.SafekeeperRoute, from schemas.LSN, deliver func(schemas.LSN, []byte) error) error {
-		return safekeeper.Follow(ctx, safekeeper.FollowConfig{Timeline: ref, Route: route, Token: token, From: from}, deliver)
+	return func(ctx context.Context, source safekeeper.FollowConfig, deliver func(schemas.LSN, []byte) error) error {
+		source.Token = token
+		return safekeeper.Follow(ctx, source, deliver)
+	}
+}
+
+func heatmapFrom(token schemas.Secret) func(context.Context, string, schemas.PartitionRef) (client.Heatmap, error) {
+	return func(ctx context.Context, holder string, ref schemas.PartitionRef) (client.Heatmap, error) {
+		return client.New(schemas.Node{API: holder}, token).Heatmap(ctx, ref)
 	}
 }
 
 // server puts the two protocols in front of a process's partitions.
 type server struct {
 	token      schemas.Secret
+	store      objectstore.Store
 	partitions *partition.Set
 	reads      readBudget
 }
+
+func (s *server) ready() error { return cmp.Or(objectstore.Health(s.store), s.partitions.Ready()) }
 
 func (s *server) serve(ctx context.Context, api, data net.Listener, register func(context.Context) (schemas.Assignment, error)) error {
 	defer s.partitions.Close()

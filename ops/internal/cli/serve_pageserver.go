@@ -16,7 +16,7 @@ func (a *app) servePageserver() *cobra.Command {
 		store string
 	)
 	cmd := a.nodeServer(schemas.RolePageserver, "Turn WAL into layers, and serve pages", &cfg.NodeConfig, func(ctx context.Context) (err error) {
-		if cfg.Store, err = objectstore.Open(ctx, store); err != nil {
+		if cfg.Store, err = objectstore.OpenEvenIfDown(ctx, store); err != nil {
 			return err
 		}
 		cfg.OwnsProcess = true

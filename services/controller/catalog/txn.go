@@ -36,6 +36,12 @@ func (c *Catalog) BeginTxn(ctx context.Context, in schemas.BeginTxn) (grant sche
 		if grant.Safekeepers, err = safekeeperRoutes(ctx, tx, p.Ref.Tenant); err != nil {
 			return err
 		}
+		if grant.Tenant, err = tenantRecord(ctx, tx, p.Ref.Tenant); err != nil {
+			return err
+		}
+		if grant.Floors, err = floors(ctx, tx, p.Ref.Tenant); err != nil {
+			return err
+		}
 		return tx.QueryRow(ctx, `SELECT name FROM tenants WHERE id = $1`, p.Ref.Tenant).Scan(&grant.TenantName)
 	})
 	return grant, err
@@ -100,33 +106,42 @@ func (c *Catalog) CommitTxn(ctx context.Context, in schemas.CommitTxn) (schemas.
 	if storable(manifest.Key) == "" || storable(manifest.SHA256) == "" || storable(in.Deadlist) != in.Deadlist {
 		return schemas.CommitGrant{}, schemas.Errorf(schemas.CodeInvalid, "cannot commit txn %d: send its manifest's key and hash, as text", manifest.Txn)
 	}
-	err := c.transact(ctx, func(tx pgx.Tx) error {
-		if _, err := lockForTxn(ctx, tx, ref); err != nil {
-			return err
+	grant := schemas.CommitGrant{Next: manifest.Txn + 1}
+	err := c.transact(ctx, func(tx pgx.Tx) (err error) {
+		if err = decideCommit(ctx, tx, in); err == nil {
+			grant.Floors, err = floors(ctx, tx, ref.Tenant)
 		}
-		found, err := collect(ctx, tx, pgx.RowToStructByPos[txnRecord], `
-			SELECT node, session, state, coalesce(manifest_key, ''), coalesce(manifest_sha256, ''), coalesce(deadlist, '')
-			FROM txns WHERE tenant_id = $1 AND partition = $2 AND id = $3 AND session IS NOT NULL`, ref.Tenant, ref.Index, manifest.Txn)
-		if err != nil {
-			return err
-		}
-		if len(found) == 0 || found[0].Node != in.Node {
-			return schemas.Errorf(schemas.CodeStale, "txn %d of partition %s was not granted to pageserver %d: begin one first", manifest.Txn, ref, in.Node)
-		}
-		switch txn := found[0]; {
-		case txn.State == schemas.TxnOpen:
-			return grantCommit(ctx, tx, in, txn.Session)
-		case txn.Key == "":
-			return schemas.Errorf(schemas.CodeStale, "txn %d of partition %s is rejected, for a later one has started: cease its uploads and acknowledge it", manifest.Txn, ref)
-		case txn.Key != manifest.Key || txn.SHA256 != manifest.SHA256 || txn.Deadlist != in.Deadlist:
-			return schemas.Errorf(schemas.CodeConflict, "txn %d of partition %s has already committed %s: repeat a commit unchanged", manifest.Txn, ref, txn.Key)
-		}
-		return nil // It was granted, and the reply was lost.
+		return err
 	})
 	if err != nil {
 		return schemas.CommitGrant{}, err
 	}
-	return schemas.CommitGrant{Next: manifest.Txn + 1}, nil
+	return grant, nil
+}
+
+func decideCommit(ctx context.Context, tx pgx.Tx, in schemas.CommitTxn) error {
+	ref, manifest := in.Partition, in.Manifest
+	if _, err := lockForTxn(ctx, tx, ref); err != nil {
+		return err
+	}
+	found, err := collect(ctx, tx, pgx.RowToStructByPos[txnRecord], `
+		SELECT node, session, state, coalesce(manifest_key, ''), coalesce(manifest_sha256, ''), coalesce(deadlist, '')
+		FROM txns WHERE tenant_id = $1 AND partition = $2 AND id = $3 AND session IS NOT NULL`, ref.Tenant, ref.Index, manifest.Txn)
+	if err != nil {
+		return err
+	}
+	if len(found) == 0 || found[0].Node != in.Node {
+		return schemas.Errorf(schemas.CodeStale, "txn %d of partition %s was not granted to pageserver %d: begin one first", manifest.Txn, ref, in.Node)
+	}
+	switch txn := found[0]; {
+	case txn.State == schemas.TxnOpen:
+		return grantCommit(ctx, tx, in, txn.Session)
+	case txn.Key == "":
+		return schemas.Errorf(schemas.CodeStale, "txn %d of partition %s is rejected, for a later one has started: cease its uploads and acknowledge it", manifest.Txn, ref)
+	case txn.Key != manifest.Key || txn.SHA256 != manifest.SHA256 || txn.Deadlist != in.Deadlist:
+		return schemas.Errorf(schemas.CodeConflict, "txn %d of partition %s has already committed %s: repeat a commit unchanged", manifest.Txn, ref, txn.Key)
+	}
+	return nil // It was granted, and the reply was lost.
 }
 
 func grantCommit(ctx context.Context, tx pgx.Tx, in schemas.CommitTxn, session string) error {

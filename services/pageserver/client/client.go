@@ -45,6 +45,7 @@ type BranchOptions struct {
 	Name        string                  `json:"name"`
 	Parent      schemas.TimelineID      `json:"parent"`
 	At          schemas.LSN             `json:"at"`
+	Record      schemas.BranchRecord    `json:"record,omitzero"`
 	Safekeepers schemas.SafekeeperRoute `json:"safekeepers"`
 }
 

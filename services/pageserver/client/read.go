@@ -19,8 +19,7 @@ const (
 	piecesInFlight = 4
 	// stallAfter is how long a call waits before it suspects that its route is old.
 	stallAfter = time.Second
-	// attemptTimeout ends a try on a pageserver that hangs, so that the next one
-	// refreshes the route again.
+	// attemptTimeout ends a try on a pageserver that hangs.
 	attemptTimeout = 15 * time.Second
 	firstBackoff   = 5 * time.Millisecond
 	longestBackoff = 250 * time.Millisecond
@@ -116,15 +115,35 @@ func (c cancelOnClose) Close() error {
 	return c.ReadCloser.Close()
 }
 
+// refreshWhileStalled asks for the route again and again until stop is called, because
+// the partition of a pageserver that hangs moves only once that has been noticed.
+func (r *Router) refreshWhileStalled() (stop func()) {
+	stopped := make(chan struct{})
+	stall := time.AfterFunc(stallAfter, func() {
+		for {
+			r.startRefresh()
+			select {
+			case <-time.After(stallAfter / 2):
+			case <-stopped:
+				return
+			}
+		}
+	})
+	return func() {
+		stall.Stop()
+		close(stopped)
+	}
+}
+
 // persist calls try on the link that owns hash, until it succeeds or cannot.
 func (r *Router) persist(ctx context.Context, hash schemas.PartitionHash, try func(*link) error) error {
 	for backoff := firstBackoff; ; backoff = min(2*backoff, longestBackoff) {
 		var moved <-chan struct{}
 		l, err := r.linkFor(hash)
 		if err == nil {
-			stall := time.AfterFunc(stallAfter, func() { r.startRefresh() })
+			stop := r.refreshWhileStalled()
 			err = try(l)
-			stall.Stop()
+			stop()
 			if err == nil {
 				return nil
 			}

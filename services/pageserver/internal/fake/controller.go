@@ -3,7 +3,11 @@ package fake
 
 import (
 	"context"
+	"fmt"
+	"net"
+	"slices"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -28,12 +32,16 @@ var Route = schemas.SafekeeperRoute{Generation: 1, Nodes: []schemas.Node{{ID: 1}
 // Catalog is what a Controller knows of its one partition.
 type Catalog struct {
 	Down        bool
+	Refused     bool // No connection can be made, so calls certainly take no effect.
 	LoseReplies bool // Commits take effect, but their callers get an error.
 	Node        schemas.NodeID
 	Ballot      schemas.Ballot
 	Txns        []Txn // Txn n is at n-1.
 	Commits     []schemas.CommitTxn
 	CommitCalls int
+	Floors      map[schemas.TimelineID]schemas.LSN // For every grant. Replace it, and never change it.
+	Calls       int                                // Of every kind.
+	Safekeepers schemas.SafekeeperRoute            // Of every timeline. Zero stands for Route.
 }
 
 // Txn is a txn's record.
@@ -41,6 +49,7 @@ type Txn struct {
 	Node    schemas.NodeID
 	Session string
 	State   schemas.TxnState
+	Ballot  schemas.Ballot
 }
 
 // Controller grants the txns of one partition, by the catalog's rules.
@@ -82,21 +91,24 @@ func (c *Controller) BeginTxn(_ context.Context, in schemas.BeginTxn) (grant sch
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	k := &c.catalog
-	if k.Down {
-		return grant, errDown
+	if err := k.reach(); err != nil {
+		return grant, err
 	}
 	if in.Node != k.Node || in.Ballot != k.Ballot {
 		return grant, schemas.Errorf(schemas.CodeStale, "node %d holds the partition at ballot %d", k.Node, k.Ballot)
 	}
 	if n := len(k.Txns); n == 0 || k.Txns[n-1].Session != in.Session {
+		if slices.ContainsFunc(k.Txns, func(txn Txn) bool { return txn.Session == in.Session }) {
+			return grant, schemas.Errorf(schemas.CodeStale, "the partition has been loaded again")
+		}
 		k.rejectOpen()
-		k.Txns = append(k.Txns, Txn{in.Node, in.Session, schemas.TxnOpen})
+		k.Txns = append(k.Txns, Txn{in.Node, in.Session, schemas.TxnOpen, k.Ballot})
 	}
-	grant = schemas.TxnGrant{Txn: schemas.TxnID(len(k.Txns)), TenantName: "shop", Safekeepers: map[schemas.TimelineID]schemas.SafekeeperRoute{}}
+	grant = schemas.TxnGrant{Txn: schemas.TxnID(len(k.Txns)), TenantName: "shop", Floors: k.Floors, Safekeepers: map[schemas.TimelineID]schemas.SafekeeperRoute{}}
 	if n := len(k.Commits); n > 0 {
 		grant.Base = new(k.Commits[n-1].Manifest)
 		for id := range k.Commits[n-1].RemoteConsistent {
-			grant.Safekeepers[id] = Route
+			grant.Safekeepers[id] = k.route()
 		}
 	}
 	return grant, nil
@@ -107,20 +119,21 @@ func (c *Controller) CommitTxn(_ context.Context, in schemas.CommitTxn) (grant s
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	k := &c.catalog
-	if k.CommitCalls++; k.Down {
-		return grant, errDown
+	k.CommitCalls++
+	if err := k.reach(); err != nil {
+		return grant, err
 	}
 	switch txn := &k.Txns[in.Manifest.Txn-1]; {
 	case txn.State == schemas.TxnOpen:
 		txn.State = schemas.TxnCommitted
-		k.Commits, k.Txns = append(k.Commits, in), append(k.Txns, Txn{txn.Node, txn.Session, schemas.TxnOpen})
+		k.Commits, k.Txns = append(k.Commits, in), append(k.Txns, Txn{txn.Node, txn.Session, schemas.TxnOpen, txn.Ballot})
 	case txn.State != schemas.TxnCommitted || !k.committed(in.Manifest):
 		return grant, schemas.Errorf(schemas.CodeStale, "a later txn has started")
 	}
 	if k.LoseReplies {
 		return grant, errDown
 	}
-	return schemas.CommitGrant{Next: in.Manifest.Txn + 1}, nil
+	return schemas.CommitGrant{Next: in.Manifest.Txn + 1, Floors: k.Floors}, nil
 }
 
 func (k *Catalog) committed(manifest schemas.ManifestRef) bool {
@@ -136,13 +149,49 @@ func (k *Catalog) committed(manifest schemas.ManifestRef) bool {
 func (c *Controller) AcknowledgeTxns(_ context.Context, in schemas.AcknowledgeTxns) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.catalog.Down {
-		return errDown
+	if err := c.catalog.reach(); err != nil {
+		return err
 	}
-	for i := range c.catalog.Txns[:in.Through] {
-		if txn := &c.catalog.Txns[i]; txn.Node == in.Node && txn.State == schemas.TxnRejectPending {
+	for i := range c.catalog.Txns {
+		txn := &c.catalog.Txns[i]
+		if covered := schemas.TxnID(i) < in.Through || txn.Ballot <= in.ThroughBallot; covered && txn.Node == in.Node && txn.State == schemas.TxnRejectPending {
 			txn.State = schemas.TxnRejectAcknowledged
 		}
 	}
 	return nil
+}
+
+func (k *Catalog) reach() error {
+	switch k.Calls++; {
+	case k.Refused:
+		return schemas.Errorf(schemas.CodeUnavailable, "%w", &net.OpError{Op: "dial", Err: syscall.ECONNREFUSED})
+	case k.Down:
+		return errDown
+	}
+	return nil
+}
+
+func (k *Catalog) route() schemas.SafekeeperRoute {
+	if k.Safekeepers.Generation == 0 {
+		return Route
+	}
+	return k.Safekeepers
+}
+
+// Route implements partition.Controller. The holder's API is its id.
+func (c *Controller) Route(_ context.Context, tenant schemas.TenantID) (schemas.TenantRoute, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.catalog.reach(); err != nil {
+		return schemas.TenantRoute{}, err
+	}
+	holder := schemas.Node{ID: c.catalog.Node, API: fmt.Sprint(c.catalog.Node)}
+	return schemas.TenantRoute{Tenant: tenant, Partitions: []schemas.PartitionRoute{{Ballot: c.catalog.Ballot, Node: holder}}}, nil
+}
+
+// SafekeeperRoute implements partition.Controller.
+func (c *Controller) SafekeeperRoute(context.Context, schemas.TimelineRef) (schemas.SafekeeperRoute, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.catalog.route(), c.catalog.reach()
 }

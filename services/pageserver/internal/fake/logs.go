@@ -5,15 +5,17 @@ import (
 	"sync"
 
 	"github.com/pgvarve/varve/schemas"
+	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
 
 // Logs holds each timeline's committed WAL, as its safekeepers would.
 type Logs struct {
 	piece int
 
-	mu    sync.Mutex
-	logs  map[schemas.TimelineID]log
-	grown chan struct{}
+	mu         sync.Mutex
+	logs       map[schemas.TimelineID]log
+	grown      chan struct{}
+	generation schemas.Generation
 }
 
 type log struct {
@@ -39,12 +41,22 @@ func (l *Logs) Append(id schemas.TimelineID, at schemas.LSN, wal []byte) {
 	l.grown = make(chan struct{})
 }
 
+// Require has the logs refuse every route of a lower generation.
+func (l *Logs) Require(generation schemas.Generation) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.generation = generation
+}
+
 // Follow is a partition.Follow.
-func (l *Logs) Follow(ctx context.Context, ref schemas.TimelineRef, _ schemas.SafekeeperRoute, from schemas.LSN, deliver func(schemas.LSN, []byte) error) error {
-	for ctx.Err() == nil {
+func (l *Logs) Follow(ctx context.Context, source safekeeper.FollowConfig, deliver func(schemas.LSN, []byte) error) error {
+	for from := source.From; ctx.Err() == nil; {
 		l.mu.Lock()
-		held, grown := l.logs[ref.Timeline], l.grown
+		held, grown, generation := l.logs[source.Timeline.Timeline], l.grown, l.generation
 		l.mu.Unlock()
+		if source.Route.Generation < generation {
+			return schemas.Errorf(schemas.CodeInvalid, "these safekeepers have left")
+		}
 		if from >= held.start+schemas.LSN(len(held.wal)) {
 			select {
 			case <-grown:

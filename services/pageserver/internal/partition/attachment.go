@@ -1,6 +1,7 @@
 package partition
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"log/slog"
@@ -19,18 +20,22 @@ import (
 
 // Attachment is one loading of a partition, under one session of txns.
 type Attachment struct {
-	env      *Env
-	log      *slog.Logger
-	location schemas.Location
-	settings *atomic.Pointer[schemas.TenantSettings]
-	grant    schemas.TxnGrant
-	config   timeline.Config
-	life     context.Context // Of ingest and reads, which outlast the right to commit.
-	end      context.CancelFunc
+	env        *Env
+	log        *slog.Logger
+	partition  *partition
+	location   schemas.Location
+	session    string
+	tenantName string
+	tenant     schemas.TenantRecord
+	config     timeline.Config
+	life       context.Context // Of ingest and reads, which outlast the right to commit.
+	end        context.CancelFunc
 
 	// Only the partition's running tenure uses these.
-	txn     schemas.TxnID
-	inDoubt *schemas.CommitTxn // Sent, and not answered.
+	txn         *remote.Txn
+	inDoubt     *schemas.CommitTxn // Sent, and not answered.
+	unconfirmed bool               // The controller is away, so nothing is sealed.
+	resumed     bool               // It came from a bookmark, which the catalog has yet to confirm.
 
 	compactor compactor
 	commits   effort
@@ -38,61 +43,96 @@ type Attachment struct {
 	holds     atomic.Int32  // Callers that are flushing, and will ask for a commit.
 	grace     *outcome      // Done once every holder has had time to bring its lease here.
 
-	mu        sync.RWMutex
-	timelines map[schemas.TimelineID]*line
-	deleted   []schemas.TimelineID          // The latest deletions, oldest first.
-	names     map[schemas.TimelineID]string // As in remote.Manifest. It is replaced, never changed.
-	orphans   []*shelf.Layer                // Files to remove after the next commit.
-	committed *remote.State
-	wanted    *round // The next commit, if anyone waits for it.
-	ceased    error  // Why nothing more will be committed.
+	mu         sync.RWMutex
+	timelines  map[schemas.TimelineID]*line
+	deleted    []schemas.TimelineID          // The latest deletions, oldest first.
+	names      map[schemas.TimelineID]string // As in remote.Manifest. It is replaced, never changed.
+	orphans    []*shelf.Layer                // Files to remove after the next commit.
+	routes     map[schemas.TimelineID]schemas.SafekeeperRoute
+	committed  *remote.State                      // After a restart, it may be the commit in doubt.
+	consistent map[schemas.TimelineID]schemas.LSN // Of the last commit that is known to be granted.
+	floors     map[schemas.TimelineID]schemas.LSN // As in schemas.TxnGrant.
+	suspects   map[string]*round                  // By missing object: the commit that shows whether it is lost.
+	wanted     *round                             // The next commit, if anyone waits for it.
+	ceased     error                              // Why nothing more will be committed.
 }
 
-// load opens a txn and reads its base. It touches no local file.
-func (p *partition) load(t *tenure) (*Attachment, error) {
+func (p *partition) newAttachment(t *tenure, session string, grant schemas.TxnGrant) *Attachment {
 	env := &p.set.env
 	a := &Attachment{
-		env: env, log: p.log, location: t.location, settings: &p.settings, commits: effort{log: p.log},
-		dirty: make(chan struct{}, 1), grace: newOutcome(), timelines: map[schemas.TimelineID]*line{},
+		env: env, log: p.log, partition: p, location: t.location, session: session, tenantName: grant.TenantName,
+		tenant: grant.Tenant, routes: grant.Safekeepers, floors: grant.Floors,
+		commits: effort{log: p.log}, dirty: make(chan struct{}, 1), grace: newOutcome(), compactor: newCompactor(t.life, p.set.compactions),
+		timelines: map[schemas.TimelineID]*line{}, suspects: map[string]*round{},
 	}
 	a.config = timeline.Config{
 		Shelf: p.shelf, Budget: p.set.budget, Rebuild: env.Format.Rebuild, CheckpointDistance: env.CheckpointDistance,
 		Settings: a.Settings, Keyspace: a.keyspace, OnFlush: a.filesChanged,
 	}
-	a.compactor = newCompactor(t.life, p.set.compactions)
-	begin := schemas.BeginTxn{Partition: t.location.Partition, Node: env.Node, Ballot: t.location.Ballot, Session: rand.Text()}
-	err := t.retry(t.life, "begin a txn", func() (err error) {
-		a.grant, err = call(t.life, env.Controller.BeginTxn, begin)
-		return err
-	})
-	if err != nil {
+	return a
+}
+
+// load opens a txn in a new session, and reads its base. It touches no layer file.
+func (p *partition) load(t *tenure) (*Attachment, error) {
+	var grant schemas.TxnGrant
+	request := schemas.BeginTxn{Partition: p.ref, Node: p.set.env.Node, Ballot: t.location.Ballot, Session: rand.Text()}
+	begin := func() error {
+		return t.retry(t.life, "begin a txn", func() (err error) {
+			grant, err = call(t.life, p.set.env.Controller.BeginTxn, request)
+			return err
+		})
+	}
+	if err := begin(); err != nil {
 		return nil, err
 	}
-	a.txn = a.grant.Txn
-	err = t.retry(t.life, "read the last commit", func() (err error) {
-		a.committed, err = remote.Load(t.life, env.Store, begin.Partition, a.grant.Base)
-		return err
-	})
+	a := p.newAttachment(t, request.Session, grant)
+	a.txn = remote.NewTxn(p.store, p.ref, grant.Txn)
+	err := a.readBase(t, grant.Base)
 	if schemas.CodeOf(err) == schemas.CodeNotFound {
-		return nil, schemas.Errorf(schemas.CodeBroken, "the last commit of partition %s is not whole: check that the pageserver uses the cluster's object store: %w", begin.Partition, err)
+		// A later holder may have replaced the base already, and vacuum deleted it.
+		return nil, cmp.Or(begin(), schemas.Errorf(schemas.CodeBroken,
+			"the last commit of partition %s is not whole: check that the pageserver uses the cluster's object store: %w", p.ref, err))
 	} else if err != nil {
 		return nil, err
 	}
-	if stored := a.committed.Manifest.Count; a.grant.Base != nil && stored > t.location.Count {
-		return nil, schemas.Errorf(schemas.CodeInvalid, "partition %s holds one part in %d of its tenant, and cannot serve one in %d", begin.Partition, stored, t.location.Count)
-	}
+	a.consistent = a.committed.Consistent()
 	return a, nil
+}
+
+func (a *Attachment) readBase(t *tenure, base *schemas.ManifestRef) error {
+	p := a.partition
+	err := t.retry(t.life, "read the last commit", func() (err error) {
+		select {
+		case p.set.loads <- struct{}{}:
+			defer func() { <-p.set.loads }()
+		case <-t.life.Done():
+			return t.life.Err()
+		}
+		a.committed, err = remote.Load(t.life, p.store, p.ref, base)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if stored := a.committed.Manifest.Count; base != nil && stored > t.location.Count {
+		return schemas.Errorf(schemas.CodeInvalid, "partition %s holds one part in %d of its tenant, and cannot serve one in %d", p.ref, stored, t.location.Count)
+	}
+	return nil
 }
 
 // start opens the committed timelines, and has them follow their WAL.
 func (a *Attachment) start() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
 	a.life, a.end = context.WithCancel(context.Background())
 	a.deleted, a.names = slices.Clone(a.committed.Manifest.Deleted), a.committed.Manifest.Names
 	if len(a.committed.Indexes) == 0 {
 		a.grace.settle(nil) // There was nothing to lease.
 	}
+	granted := a.routes
+	a.routes = map[schemas.TimelineID]schemas.SafekeeperRoute{}
 	for id := range a.committed.Indexes {
-		a.feed(a.openCommitted(id), a.grant.Safekeepers[id])
+		a.feed(a.openCommitted(id), granted[id])
 	}
 }
 
@@ -117,7 +157,9 @@ func (a *Attachment) openCommitted(id schemas.TimelineID) *line {
 
 // close ends ingest. Commits have ceased, so no timeline can be added.
 func (a *Attachment) close() {
+	a.mu.Lock() // So that no new route starts a feeder.
 	a.end()
+	a.mu.Unlock()
 	for _, l := range a.lines() {
 		l.close()
 	}
@@ -136,7 +178,7 @@ func (a *Attachment) Share() kv.Share {
 
 // Settings returns the tenant's settings. They can change while it is attached.
 func (a *Attachment) Settings() schemas.TenantSettings {
-	if settings := a.settings.Load(); settings != nil {
+	if settings := a.partition.latest.Load().Settings; settings != nil {
 		return *settings
 	}
 	return schemas.DefaultSettings()
@@ -163,10 +205,7 @@ func (a *Attachment) describe(status *client.Status) {
 	for id, l := range a.timelines {
 		var s client.TimelineStatus
 		_, s.DiskConsistent = l.Files()
-		s.LastRecord = l.LastRecord()
-		if index := a.committed.Indexes[id]; index != nil {
-			s.RemoteConsistent = index.Consistent
-		}
+		s.LastRecord, s.RemoteConsistent = l.LastRecord(), a.consistent[id]
 		if err := l.Err(); err != nil {
 			s.Error = err.Error()
 		}

@@ -174,6 +174,11 @@ func (a *Attachment) advanceCutoff(ctx context.Context, t *timeline.Timeline) (e
 	settings, format, head, from := a.Settings(), a.env.Format, t.LastRecord(), t.Cutoff()
 	_, consistent := t.Files()
 	lsn := t.Leased(min(consistent, head-min(head, schemas.LSN(settings.GCHorizon))))
+	if a.location.Count > 1 { // A recovery from the store starts where the slowest partition is.
+		a.mu.RLock()
+		lsn = min(lsn, a.floors[t.ID])
+		a.mu.RUnlock()
+	}
 	if lsn > from && settings.PITR > 0 {
 		lsn, err = format.LSNAt(ctx, t, from, lsn, time.Now().Add(-settings.PITR))
 	}

@@ -97,8 +97,13 @@ func TestDamagedOrMissingObjectGivesAnErrorAndNoValue(t *testing.T) {
 	change("__", flip)
 	w.wantError(read(), schemas.CodeBroken, "fails its checksum")
 	change("__", func(b *fake.Bucket, key string) { delete(b.Objects, key) })
+	w.wantError(read(), schemas.CodeUnavailable, "refresh the tenant's route")
+	fake.Eventually(t, "a commit proves the object lost", func() bool { return !schemas.Retryable(read()) })
 	w.wantError(read(), schemas.CodeNotFound, "is missing")
-	w.restart(func() { change("index_part", flip) })
+	if commits := len(w.commits()); commits != 2 {
+		t.Fatalf("one missing object took %d commits", commits-1)
+	}
+	w.restart(func() { w.wipe(); change("index_part", flip) })
 	w.wantError(read(), schemas.CodeBroken, "is not what was committed")
 }
 

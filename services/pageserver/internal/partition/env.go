@@ -9,9 +9,11 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/objectstore"
+	"github.com/pgvarve/varve/services/pageserver/client"
 	"github.com/pgvarve/varve/services/pageserver/internal/kv"
 	"github.com/pgvarve/varve/services/pageserver/internal/shelf"
 	"github.com/pgvarve/varve/services/pageserver/internal/timeline"
+	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
 
 // Env is what all of a process's partitions share.
@@ -21,25 +23,31 @@ type Env struct {
 	Store      objectstore.Store
 	Controller Controller
 	Follow     Follow
-	Format     Format
+	// Heatmap asks the pageserver whose REST API is at holder.
+	Heatmap func(ctx context.Context, holder string, ref schemas.PartitionRef) (client.Heatmap, error)
+	Format  Format
 	// MemoryBudget covers open and frozen layers, and the cache of layers' indexes.
 	MemoryBudget       int64
 	CheckpointDistance int64
 	// LeaseGrace is how long cutoffs stand still after a load, which forgets all leases,
 	// or after the end of the move that the load was part of.
 	LeaseGrace time.Duration
-	Disk       shelf.Disk
+	// PutSettle is how long a PUT whose fate is unknown gets to land, before its txn is acknowledged.
+	PutSettle time.Duration
+	Disk      shelf.Disk
 }
 
-// Controller grants txns.
+// Controller grants txns, and knows where things are.
 type Controller interface {
 	BeginTxn(context.Context, schemas.BeginTxn) (schemas.TxnGrant, error)
 	CommitTxn(context.Context, schemas.CommitTxn) (schemas.CommitGrant, error)
 	AcknowledgeTxns(context.Context, schemas.AcknowledgeTxns) error
+	Route(context.Context, schemas.TenantID) (schemas.TenantRoute, error)
+	SafekeeperRoute(context.Context, schemas.TimelineRef) (schemas.SafekeeperRoute, error)
 }
 
-// Follow delivers a timeline's committed WAL, from an LSN on, until it fails or ctx ends.
-type Follow func(ctx context.Context, ref schemas.TimelineRef, route schemas.SafekeeperRoute, from schemas.LSN, deliver func(at schemas.LSN, wal []byte) error) error
+// Follow delivers a timeline's committed WAL until it fails or ctx ends. It adds the token.
+type Follow func(ctx context.Context, source safekeeper.FollowConfig, deliver func(at schemas.LSN, wal []byte) error) error
 
 // Format is all that a partition needs to know of what its keys and its WAL mean.
 type Format interface {

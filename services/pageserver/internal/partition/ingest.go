@@ -8,29 +8,39 @@ import (
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/metrics"
 	"github.com/pgvarve/varve/services/pageserver/internal/timeline"
+	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
 
-// line is a timeline with the goroutine that feeds it.
+// line is a timeline with the goroutine that feeds it. Attachment.mu guards its functions.
 type line struct {
 	*timeline.Timeline
-	stopFeeding context.CancelFunc // Nil until it has safekeepers. Set under Attachment.mu.
+	stopFeeding context.CancelFunc // Nil until it has safekeepers.
+	leaveRoute  context.CancelFunc // Ends the Follow under way, if there is one.
 	feeder      sync.WaitGroup
 }
 
-// feed has l follow its WAL, unless it does already. A timeline that the catalog has
-// no safekeepers for is being made or deleted.
-func (a *Attachment) feed(l *line, route schemas.SafekeeperRoute) {
-	if l.stopFeeding != nil || len(route.Nodes) == 0 {
-		return
+// feed has l follow its WAL by route, and reports whether that is news. A timeline that the
+// catalog has no safekeepers for is being made or deleted. The caller holds mu.
+func (a *Attachment) feed(l *line, route schemas.SafekeeperRoute) bool {
+	if !supersedes(route, a.routes[l.ID]) || a.life.Err() != nil {
+		return false
+	}
+	a.routes[l.ID] = route
+	if l.leaveRoute != nil {
+		l.leaveRoute()
+	}
+	if l.stopFeeding != nil {
+		return true
 	}
 	ctx, cancel := context.WithCancel(a.life)
 	l.stopFeeding = cancel
 	l.feeder.Go(func() {
-		if err := a.ingest(ctx, l.Timeline, route); ctx.Err() == nil {
+		if err := a.ingest(ctx, l); ctx.Err() == nil {
 			metrics.IngestFailures.Add(ctx, 1)
 			a.log.Error("a timeline has stopped", "timeline", l.ID, "error", err)
 		}
 	})
+	return true
 }
 
 func (l *line) close() {
@@ -41,8 +51,10 @@ func (l *line) close() {
 	l.Close()
 }
 
-// ingest returns when ctx ends or the timeline stops.
-func (a *Attachment) ingest(ctx context.Context, t *timeline.Timeline, route schemas.SafekeeperRoute) error {
+// ingest returns when ctx ends or the timeline stops. A change of route does not
+// interrupt a delivery, so the next route goes on from the very byte.
+func (a *Attachment) ingest(ctx context.Context, l *line) error {
+	t := l.Timeline
 	next := t.LastRecord()
 	// It is made at the first WAL, so that an idle timeline fetches no layer.
 	var in Ingest
@@ -61,13 +73,41 @@ func (a *Attachment) ingest(ctx context.Context, t *timeline.Timeline, route sch
 			return in.Feed(ctx, wal)
 		})
 	}
-	ref, follow := schemas.TimelineRef{Tenant: a.location.Partition.Tenant, Timeline: t.ID}, effort{log: a.log.With("timeline", t.ID)}
-	return follow.retry(ctx, "follow the WAL", func() error {
-		err := a.env.Follow(ctx, ref, route, next, deliver)
+	for {
+		routed, leave := context.WithCancel(ctx)
+		a.mu.Lock()
+		l.leaveRoute = leave
+		a.mu.Unlock()
+		err := a.follow(routed, t, &next, deliver)
+		leave()
+		if ctx.Err() != nil || t.Err() != nil {
+			return err
+		}
+	}
+}
+
+// follow delivers the WAL from *next on by the present route, until ctx ends or t stops.
+func (a *Attachment) follow(ctx context.Context, t *timeline.Timeline, next *schemas.LSN, deliver func(schemas.LSN, []byte) error) error {
+	ref := schemas.TimelineRef{Tenant: a.location.Partition.Tenant, Timeline: t.ID}
+	lookUp := func(ctx context.Context) (schemas.SafekeeperRoute, error) { return a.lookUpRoute(ctx, ref) }
+	askFate := sync.OnceFunc(func() {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		a.wantCommit()
+	})
+	e := effort{log: a.log.With("timeline", t.ID)}
+	return e.retry(ctx, "follow the WAL", func() error {
+		err := a.env.Follow(ctx, safekeeper.FollowConfig{Timeline: ref, Route: a.route(t.ID), From: *next, Reroute: lookUp}, deliver)
 		if stopped := t.Err(); stopped != nil {
 			return stopped
 		}
-		// Whatever the safekeepers refuse now, an operator can put right.
+		if schemas.CodeOf(err) == schemas.CodeStale {
+			askFate() // The WAL has been pruned, so another node must have committed it.
+		}
+		if ctx.Err() == nil {
+			_, _ = lookUp(ctx) // The next try uses whatever it found.
+		}
+		// Whatever the safekeepers refuse now, a new route or an operator can put right.
 		return schemas.Errorf(schemas.CodeUnavailable, "%w", err)
 	})
 }

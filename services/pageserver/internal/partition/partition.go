@@ -2,33 +2,40 @@ package partition
 
 import (
 	"context"
+	"errors"
 	"log/slog"
+	"os"
 	"sync"
 	"sync/atomic"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pageserver/internal/remote"
 	"github.com/pgvarve/varve/services/pageserver/internal/shelf"
 )
 
 // partition is one partition's place on this pageserver, through all its modes.
 type partition struct {
-	set   *Set
-	shelf *shelf.Shelf
-	log   *slog.Logger
+	set       *Set
+	ref       schemas.PartitionRef
+	log       *slog.Logger
+	shelf     *shelf.Shelf
+	uplink    *uplink
+	store     remote.Mirror // Over uplink.
+	bookmarks bookmarker
 
 	// Guarded by Set.mu.
 	revision schemas.Revision
 	tenure   *tenure
+	unheard  bool // It was resumed, and the controller has not named it since.
 
-	settings   atomic.Pointer[schemas.TenantSettings] // Of the latest location.
-	attachment atomic.Pointer[Attachment]             // Only the running tenure sets it.
+	latest     atomic.Pointer[schemas.Location] // As it was given.
+	attachment atomic.Pointer[Attachment]       // Only the running tenure sets it.
 }
 
 // tenure is the time for which a partition has one mode and ballot. Tenures run one
 // after another: each starts its work once the one before has wholly ended.
 type tenure struct {
 	effort
-	partition *partition
 	location  schemas.Location
 	life      context.Context
 	end       context.CancelFunc
@@ -36,9 +43,22 @@ type tenure struct {
 	routed    *outcome // Readers go to no other pageserver. Tenures of one location share it.
 	rejected  atomic.Bool
 	ended     chan struct{}
+	bookmark  *remote.Bookmark // What to resume, if anything.
+	secondary *secondary       // Nil in the other modes.
+}
 
-	warmMu  sync.Mutex
-	warming *warming
+// placeOf leaves out of a location what can change within a tenure.
+func placeOf(l schemas.Location) schemas.Location {
+	return schemas.Location{Partition: l.Partition, Count: l.Count, Mode: l.Mode, Ballot: l.Ballot}
+}
+
+func (p *partition) newTenure(place schemas.Location, routed *outcome) *tenure {
+	t := &tenure{effort: effort{log: p.log}, location: place, reached: newOutcome(), routed: routed, ended: make(chan struct{})}
+	t.life, t.end = context.WithCancel(p.set.life)
+	if place.Mode == schemas.Secondary {
+		t.secondary = newSecondary(p)
+	}
+	return t
 }
 
 // begin returns the tenure for a location. It is new unless nothing has changed and
@@ -46,15 +66,16 @@ type tenure struct {
 func (p *partition) begin(location schemas.Location) (*tenure, error) {
 	last := p.tenure
 	if last != nil {
-		if location.Revision < p.revision || location.Mode == schemas.Attached && location.Ballot < last.location.Ballot {
+		// A catalog that was rebuilt counts revisions afresh, at a higher ballot.
+		if location.Revision < p.revision && location.Ballot <= last.location.Ballot || location.Mode == schemas.Attached && location.Ballot < last.location.Ballot {
 			return nil, schemas.Errorf(schemas.CodeStale, "partition %s is past revision %d at ballot %d: this pageserver has seen revision %d at ballot %d",
 				location.Partition, location.Revision, location.Ballot, p.revision, last.location.Ballot)
 		}
 		location.Ballot = max(location.Ballot, last.location.Ballot)
 	}
-	p.settings.Store(location.Settings)
+	p.latest.Store(new(location))
 	moving, routed := location.Moving, newOutcome()
-	p.revision, location.Revision, location.Settings, location.Moving = location.Revision, 0, nil, false
+	p.revision, p.unheard, location = location.Revision, false, placeOf(location)
 	if last != nil && last.location == location {
 		routed = last.routed
 	}
@@ -64,8 +85,7 @@ func (p *partition) begin(location schemas.Location) (*tenure, error) {
 	if last != nil && last.location == location && !last.reached.failed() && !last.rejected.Load() {
 		return last, nil
 	}
-	t := &tenure{effort: effort{log: p.log}, partition: p, location: location, reached: newOutcome(), routed: routed, ended: make(chan struct{})}
-	t.life, t.end = context.WithCancel(p.set.life)
+	t := p.newTenure(location, routed)
 	if last != nil {
 		if last.location.Mode == location.Mode && location.Mode != schemas.Attached {
 			last.reached.settle(schemas.Errorf(schemas.CodeUnavailable, "partition %s has been given a later ballot meanwhile", location.Partition))
@@ -87,9 +107,13 @@ func (p *partition) run(t, last *tenure) {
 		p.stayAttached(t)
 		return
 	}
-	t.reached.settle(p.release(t))
-	<-t.life.Done()
-	t.stopWarming()
+	var tasks sync.WaitGroup
+	defer tasks.Wait()
+	err := p.release(t, &tasks)
+	t.reached.settle(err)
+	if err == nil && t.secondary != nil {
+		t.secondary.run(t.life)
+	}
 }
 
 // stayAttached loads the partition, and loads it again if it loses a layer that only
@@ -104,6 +128,7 @@ func (p *partition) stayAttached(t *tenure) {
 			}
 			return
 		}
+		t.rejected.Store(false)
 		if !p.attachment.Load().commitUntilEnd(t) {
 			return
 		}
@@ -111,12 +136,29 @@ func (p *partition) stayAttached(t *tenure) {
 	}
 }
 
+// open resumes the tenure's txn, or else begins one.
+func (p *partition) open(t *tenure) (*Attachment, error) {
+	if mark := t.bookmark; mark != nil {
+		t.bookmark = nil
+		a, err := p.reopen(t, mark)
+		if err == nil || t.life.Err() != nil {
+			return a, err
+		}
+		p.log.Warn("cannot resume a txn, and will begin another", "txn", mark.Grant.Txn, "error", err)
+	}
+	return p.load(t)
+}
+
 // attach opens a txn and loads its base. The attachment before serves reads meanwhile.
 func (p *partition) attach(t *tenure) error {
-	next, err := p.load(t)
+	next, err := p.open(t)
 	if err != nil {
 		return err
 	}
+	if err := t.retry(t.life, "record its txn", next.mark); err != nil {
+		return err
+	}
+	p.store.Trim(next.committed)
 	// Nothing of the old attachment may write files while they are sorted out.
 	p.unload()
 	if err := p.shelf.Keep(next.committed.Layers()); err != nil {
@@ -124,21 +166,38 @@ func (p *partition) attach(t *tenure) error {
 	}
 	next.start()
 	p.attachment.Store(next)
-	p.log.Info("attached", "ballot", t.location.Ballot, "txn", next.txn, "timelines", len(next.committed.Indexes))
+	p.log.Info("attached", "ballot", t.location.Ballot, "txn", next.txn.ID(), "resumed", next.resumed, "timelines", len(next.committed.Indexes))
 	return nil
 }
 
-// release makes the partition a secondary, or detaches it.
-func (p *partition) release(t *tenure) error {
-	if a := p.attachment.Load(); a != nil {
-		if err := a.acknowledge(t.life, &t.effort); err != nil {
+// release makes the partition a secondary, or detaches it. It acknowledges by ballot, and
+// so also the txns of earlier processes. If there are only those, it does so among tasks.
+func (p *partition) release(t *tenure, tasks *sync.WaitGroup) error {
+	var mark *remote.Bookmark
+	if t.location.Mode == schemas.Secondary {
+		latest := p.latest.Load()
+		mark = &remote.Bookmark{Node: p.set.env.Node, Location: t.location}
+		mark.Location.Revision, mark.Location.Holder = latest.Revision, latest.Holder
+	}
+	if err := t.retry(t.life, "forget its txn", func() error { return p.bookmarks.set(mark) }); err != nil {
+		return err
+	}
+	txns := schemas.AcknowledgeTxns{ThroughBallot: t.location.Ballot}
+	if p.attachment.Load() == nil {
+		tasks.Go(func() {
+			if err := p.acknowledge(t.life, &effort{log: p.log}, txns); err != nil && t.life.Err() == nil {
+				p.log.Warn("cannot acknowledge rejected txns", "error", err)
+			}
+		})
+	} else {
+		if err := p.acknowledge(t.life, &t.effort, txns); err != nil {
 			return err
 		}
 		p.unload()
 		p.shelf.DropUnsent()
 	}
 	if t.location.Mode == schemas.Detached {
-		return p.shelf.Clear()
+		return errors.Join(p.shelf.Clear(), os.RemoveAll(p.bookmarks.dir))
 	}
 	return nil
 }

@@ -3,6 +3,7 @@ package partition
 import (
 	"context"
 	"log/slog"
+	"math/rand/v2"
 	"sync"
 	"time"
 
@@ -12,6 +13,8 @@ import (
 const (
 	firstPause   = 10 * time.Millisecond
 	longestPause = time.Second
+	// In a long outage the pause grows further, to a tenth of its length, but not past this.
+	outagePause = 10 * time.Second
 	// callTimeout ends a call to a controller that hangs.
 	callTimeout = 10 * time.Second
 	// patience is how long work may keep failing before those who wait for it are told why.
@@ -31,7 +34,8 @@ type effort struct {
 // retry calls try until it succeeds, fails for good, or ctx ends.
 func (e *effort) retry(ctx context.Context, what string, try func() error) error {
 	defer e.note(what, nil)
-	for pause := firstPause; ctx.Err() == nil; pause = min(2*pause, longestPause) {
+	began := time.Now()
+	for pause := firstPause; ctx.Err() == nil; pause = min(2*pause, max(longestPause, time.Since(began)/10), outagePause) {
 		err := try()
 		if err == nil || !schemas.Retryable(err) {
 			return err
@@ -39,7 +43,7 @@ func (e *effort) retry(ctx context.Context, what string, try func() error) error
 		if ctx.Err() == nil {
 			e.note(what, err)
 		}
-		sleep(ctx, pause)
+		sleep(ctx, jitter(pause))
 	}
 	return schemas.Errorf(schemas.CodeUnavailable, "cannot %s: %w", what, context.Cause(ctx))
 }
@@ -111,6 +115,9 @@ func (o *outcome) settled() bool {
 }
 
 func (o *outcome) failed() bool { return o.settled() && o.err != nil }
+
+// jitter keeps the partitions that one outage hit from coming back all at once.
+func jitter(d time.Duration) time.Duration { return d/2 + rand.N(d/2) }
 
 func sleep(ctx context.Context, d time.Duration) {
 	select {

@@ -1,9 +1,9 @@
 package partition
 
 import (
-	"cmp"
 	"context"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -15,117 +15,143 @@ import (
 )
 
 const (
-	// warmsInFlight leaves most of the process's downloads to reads that wait for them.
-	warmsInFlight = 2
-	// A warm-up takes one part in so many of the disk, so that it neither evicts its own
-	// layers nor all that the attached partitions read.
-	warmShare = 2
-	// warmWait lets a short download end within the call that starts it.
-	warmWait = 500 * time.Millisecond
+	// warmsInFlight, for all secondaries together, leaves half of the process's downloads to reads.
+	warmsInFlight = 4
+	// maxWarmFailures ends a round in an outage, but lets it get past a damaged object.
+	maxWarmFailures = 8
+	// A secondary asks for the heat map soon after a change, and ever more rarely without one.
+	firstHeatPause   = 250 * time.Millisecond
+	longestHeatPause = 10 * time.Second
 )
 
-// warming downloads the layers of one manifest.
+// secondary keeps the attached pageserver's hot layers on this one's disk.
+type secondary struct {
+	partition *partition
+	due       chan struct{}
+
+	// Only run uses these.
+	told, holder string // The holder's URL: of the latest location, and as last known.
+	state        *remote.State
+
+	mu     sync.Mutex
+	wanted *warming // The next round, if Warm waits for it.
+	moving *warming // The round that Warm reports on.
+	warmth client.Warmth
+	known  bool // Warmth is that of a heat map, or of a manifest.
+}
+
+// warming is one round of downloads.
 type warming struct {
 	*outcome
-	manifest     schemas.ManifestRef
-	cancel       context.CancelFunc
-	bytes, total atomic.Int64
+	manifest schemas.ManifestRef // What Warm asked for. It serves if the holder does not answer.
 }
 
-// Warm has a secondary download a manifest's layers, and reports how far it has come.
-// A failure is reported once, and the next call goes on from there.
-func (s *Set) Warm(ctx context.Context, ref schemas.PartitionRef, manifest schemas.ManifestRef) (client.Warmth, error) {
-	if err := s.Ready(); err != nil {
-		return client.Warmth{}, err
-	}
-	t, _ := s.find(ref)
-	if t == nil || t.location.Mode != schemas.Secondary {
-		return client.Warmth{}, schemas.Errorf(schemas.CodeConflict, "pageserver %d is not a secondary of partition %s: set its location first", s.env.Node, ref)
-	}
-	if err := t.wait(ctx, t.reached.done); err != nil {
-		return client.Warmth{}, err
-	}
-	w, err := t.warm(manifest)
-	if err != nil {
-		return client.Warmth{}, err
-	}
-	var done bool
-	select {
-	case <-w.done:
-		done, err = w.err == nil, w.err
-	case <-time.After(warmWait):
-	case <-ctx.Done():
-	}
-	if err != nil {
-		t.forget(w)
-	}
-	return client.Warmth{Bytes: w.bytes.Load(), TotalBytes: w.total.Load(), Done: done}, err
+func newSecondary(p *partition) *secondary {
+	return &secondary{partition: p, due: make(chan struct{}, 1), state: &remote.State{}}
 }
 
-// warm returns the download of that manifest, or of a later one.
-func (t *tenure) warm(manifest schemas.ManifestRef) (*warming, error) {
-	t.warmMu.Lock()
-	defer t.warmMu.Unlock()
-	if t.reached.err != nil || t.life.Err() != nil {
-		return nil, schemas.Errorf(schemas.CodeUnavailable, "partition %s is changing its location", t.location.Partition)
-	}
-	if w := t.warming; w != nil {
-		if w.manifest.Txn >= manifest.Txn {
-			return w, nil
+func (s *secondary) run(ctx context.Context) {
+	defer s.partition.set.allotments.release(s)
+	var failing bool
+	for pause := firstHeatPause; ctx.Err() == nil; pause = min(2*pause, longestHeatPause) {
+		s.mu.Lock()
+		w := s.wanted
+		s.wanted = nil
+		before := s.warmth
+		s.mu.Unlock()
+		txn := s.state.Ref.Txn
+		err := s.round(ctx, w)
+		if w != nil {
+			w.settle(err)
 		}
-		w.cancel()
-		<-w.done
-	}
-	ctx, cancel := context.WithCancel(t.life)
-	w := &warming{outcome: newOutcome(), manifest: manifest, cancel: cancel}
-	t.warming = w
-	go func() {
-		defer cancel()
-		w.settle(w.download(ctx, t.partition, t.location.Partition))
-	}()
-	return w, nil
-}
-
-func (t *tenure) forget(w *warming) {
-	t.warmMu.Lock()
-	defer t.warmMu.Unlock()
-	if t.warming == w {
-		t.warming = nil
+		if err != nil && !failing && ctx.Err() == nil {
+			s.partition.log.Info("a secondary cannot warm up yet, and will keep trying", "error", err)
+		}
+		if failing = err != nil; s.state.Ref.Txn != txn || s.report() != before && !failing {
+			pause = firstHeatPause
+		}
+		select {
+		case <-s.due:
+		case <-time.After(jitter(pause)):
+		case <-ctx.Done():
+		}
 	}
 }
 
-// stopWarming follows the end of the tenure's life.
-func (t *tenure) stopWarming() {
-	t.warmMu.Lock()
-	defer t.warmMu.Unlock()
-	if t.warming != nil {
-		<-t.warming.done
+func (s *secondary) round(ctx context.Context, w *warming) error {
+	p := s.partition
+	heat, err := s.askHolder(ctx)
+	blind := w != nil && (err != nil || heat.Manifest.Txn < w.manifest.Txn)
+	if blind {
+		heat.Manifest = w.manifest
+	} else if err != nil {
+		return err
 	}
-}
-
-func (w *warming) download(ctx context.Context, p *partition, ref schemas.PartitionRef) error {
-	state, err := remote.Load(ctx, p.set.env.Store, ref, &w.manifest)
+	// A holder that was deposed may not know yet, and must not take the layers back in time.
+	if heat.Manifest.Txn > s.state.Ref.Txn {
+		state, err := remote.Load(ctx, p.store, p.ref, &heat.Manifest)
+		if err != nil {
+			return err
+		}
+		s.state = state
+		p.store.Trim(state)
+	}
+	if s.state.Ref.Txn == 0 {
+		return nil // Nothing has been committed.
+	}
+	layers := s.state.Layers()
+	hot := hottestFirst(layers, heat.Hot)
+	if blind {
+		hot = newestFirst(layers)
+	}
+	hot, err = s.makeRoom(layers, hot)
 	if err != nil {
 		return err
 	}
-	layers := state.Layers()
-	if err := p.shelf.Keep(layers); err != nil {
-		return err
+	return s.download(ctx, hot)
+}
+
+// makeRoom returns the hot layers that fit, and deletes other files. Those that the commit
+// still names stay while there is room: a holder that has just started has nothing hot.
+func (s *secondary) makeRoom(layers, hot []remote.Layer) (fitting []remote.Layer, err error) {
+	shelf, isHot := s.partition.shelf, map[uint64]bool{}
+	for i := range hot {
+		isHot[hot[i].ID] = true
 	}
-	layers = newestWithin(layers, p.shelf.Room()/warmShare)
-	for i := range layers {
-		w.total.Add(layers[i].Size)
-	}
-	group, ctx := errgroup.WithContext(ctx)
+	cooled := slices.DeleteFunc(shelf.OnDisk(layers), func(l remote.Layer) bool { return isHot[l.ID] })
+	s.partition.set.allotments.take(s, shelf.Room()/warmShare, func(room int64) int64 {
+		var hotBytes, cooledBytes int64
+		fitting, hotBytes = within(hot, room)
+		cooled, cooledBytes = within(cooled, room-hotBytes)
+		return hotBytes + cooledBytes
+	})
+	return fitting, shelf.Keep(slices.Concat(fitting, cooled))
+}
+
+func (s *secondary) download(ctx context.Context, hot []remote.Layer) error {
+	p := s.partition
+	var warmth client.Warmth
+	missing := slices.DeleteFunc(hot, func(stored remote.Layer) bool {
+		warmth.TotalBytes += stored.Size
+		here := p.shelf.Layer(stored).Touch()
+		if here {
+			warmth.Bytes += stored.Size
+		}
+		return here
+	})
+	s.note(func(w *client.Warmth) { *w = warmth })
+
+	var group errgroup.Group
+	var failures atomic.Int32
 	group.SetLimit(warmsInFlight)
-	for _, stored := range layers {
+	for _, stored := range missing {
+		if failures.Load() >= maxWarmFailures {
+			break
+		}
 		group.Go(func() error {
-			if err := ctx.Err(); err != nil {
-				return err
-			}
-			err := p.shelf.Layer(stored).Fetch(ctx)
-			if err == nil {
-				w.bytes.Add(stored.Size)
+			err := s.fetch(ctx, stored)
+			if err != nil {
+				failures.Add(1)
 			}
 			return err
 		})
@@ -133,13 +159,26 @@ func (w *warming) download(ctx context.Context, p *partition, ref schemas.Partit
 	return group.Wait()
 }
 
-// newestWithin returns the layers that reads come to first, as many as fit in room.
-func newestWithin(layers []remote.Layer, room int64) (chosen []remote.Layer) {
-	slices.SortStableFunc(layers, func(a, b remote.Layer) int { return cmp.Compare(b.Name.End, a.Name.End) })
-	for _, l := range layers {
-		if l.Size <= room {
-			chosen, room = append(chosen, l), room-l.Size
-		}
+func (s *secondary) fetch(ctx context.Context, stored remote.Layer) error {
+	slots := s.partition.set.warmups
+	select {
+	case slots <- struct{}{}:
+		defer func() { <-slots }()
+	case <-ctx.Done():
 	}
-	return chosen
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	err := s.partition.shelf.Layer(stored).Fetch(ctx)
+	if err == nil {
+		s.note(func(w *client.Warmth) { w.Bytes += stored.Size })
+	}
+	return err
+}
+
+func (s *secondary) note(change func(*client.Warmth)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	change(&s.warmth)
+	s.known, s.warmth.Done = true, s.warmth.Bytes == s.warmth.TotalBytes
 }

@@ -10,11 +10,13 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/client"
+	"github.com/pgvarve/varve/services/pageserver/internal/remote"
 	"github.com/pgvarve/varve/services/pageserver/internal/shelf"
 	"github.com/pgvarve/varve/services/pageserver/internal/timeline"
 )
@@ -31,6 +33,10 @@ type Set struct {
 	library     *shelf.Library
 	budget      *timeline.Budget
 	compactions chan struct{}
+	loads       chan struct{}
+	warmups     chan struct{}
+	allotments  allotments
+	started     time.Time
 	life        context.Context
 	end         context.CancelFunc
 
@@ -40,14 +46,17 @@ type Set struct {
 	assigned   bool // The controller has said all that this node should hold.
 }
 
-// NewSet returns a Set that holds nothing yet.
+// NewSet returns a Set that resumes what its folder says that it held.
 func NewSet(env Env) *Set {
 	cache := env.MemoryBudget / cacheShare
 	s := &Set{
 		env: env, library: shelf.NewLibrary(env.Store, cache).On(env.Disk), budget: timeline.NewBudget(env.MemoryBudget - cache),
 		partitions: map[schemas.PartitionRef]*partition{}, compactions: make(chan struct{}, compactionsInFlight),
+		loads: make(chan struct{}, loadsInFlight), warmups: make(chan struct{}, warmsInFlight),
+		allotments: allotments{taken: map[*secondary]int64{}}, started: time.Now(),
 	}
 	s.life, s.end = context.WithCancel(context.Background())
+	s.resume()
 	return s
 }
 
@@ -68,7 +77,7 @@ func (s *Set) Assign(ctx context.Context, locations []schemas.Location) {
 	group.SetLimit(loadsInFlight)
 	for _, location := range locations {
 		group.Go(func() error {
-			if err := s.SetLocation(ctx, location); err != nil && ctx.Err() == nil {
+			if err := s.assign(ctx, location); err != nil && ctx.Err() == nil {
 				slog.Warn("cannot take up an assigned partition", "partition", location.Partition, "error", err)
 			}
 			return nil
@@ -82,32 +91,44 @@ func (s *Set) Assign(ctx context.Context, locations []schemas.Location) {
 		return
 	}
 	s.assigned = true
-	if err := s.removeStrays(); err != nil {
+	s.dropUnheard()
+	if err := errors.Join(s.removeStrays(statesDir), s.removeStrays(partitionsDir)); err != nil {
 		slog.Warn("cannot delete the files of partitions that have left", "error", err)
 	}
 }
 
-func (s *Set) removeStrays() error {
+// assign waits only for a partition that is to serve reads.
+func (s *Set) assign(ctx context.Context, location schemas.Location) error {
+	if location.Mode == schemas.Attached {
+		return s.SetLocation(ctx, location)
+	}
+	_, err := s.begin(location)
+	return err
+}
+
+func (s *Set) removeStrays(under string) error {
 	held := map[string]bool{}
 	for ref := range s.partitions {
-		held[s.dirOf(ref)] = true
+		held[folderOf(ref)] = true
 	}
-	root := filepath.Join(s.env.Dir, partitionsDir)
+	root := filepath.Join(s.env.Dir, under)
 	entries, err := os.ReadDir(root)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
 	for _, entry := range entries {
-		if dir := filepath.Join(root, entry.Name()); !held[dir] {
-			err = errors.Join(err, os.RemoveAll(dir))
+		if !held[entry.Name()] {
+			err = errors.Join(err, os.RemoveAll(filepath.Join(root, entry.Name())))
 		}
 	}
 	return err
 }
 
 func (s *Set) dirOf(ref schemas.PartitionRef) string {
-	return filepath.Join(s.env.Dir, partitionsDir, fmt.Sprintf("%s-%d", ref.Tenant, ref.Index))
+	return filepath.Join(s.env.Dir, partitionsDir, folderOf(ref))
 }
+
+func folderOf(ref schemas.PartitionRef) string { return fmt.Sprintf("%s-%d", ref.Tenant, ref.Index) }
 
 // Ready returns nil once Assign has finished.
 func (s *Set) Ready() error {
@@ -122,9 +143,6 @@ func (s *Set) Ready() error {
 // SetLocation returns once the partition is in the given mode. The change goes on
 // if the caller gives up, until a later location replaces it.
 func (s *Set) SetLocation(ctx context.Context, location schemas.Location) error {
-	if err := checkLocation(location); err != nil {
-		return err
-	}
 	t, err := s.begin(location)
 	if err != nil {
 		return err
@@ -146,16 +164,31 @@ func checkLocation(l schemas.Location) error {
 }
 
 func (s *Set) begin(location schemas.Location) (*tenure, error) {
+	if err := checkLocation(location); err != nil {
+		return nil, err
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.life.Err() != nil {
 		return nil, schemas.Errorf(schemas.CodeUnavailable, "pageserver %d is shutting down", s.env.Node)
 	}
-	ref := location.Partition
-	if s.partitions[ref] == nil {
-		s.partitions[ref] = &partition{set: s, shelf: s.library.Shelf(s.dirOf(ref)), log: slog.With("partition", ref.String())}
+	return s.partition(location.Partition).begin(location)
+}
+
+// partition is called under mu. The caller gives a new one its first tenure.
+func (s *Set) partition(ref schemas.PartitionRef) *partition {
+	if p := s.partitions[ref]; p != nil {
+		return p
 	}
-	return s.partitions[ref].begin(location)
+	log, dir := slog.With("partition", ref.String()), filepath.Join(s.env.Dir, statesDir, folderOf(ref))
+	p := &partition{
+		set: s, ref: ref, log: log, shelf: s.library.Shelf(s.dirOf(ref)), bookmarks: bookmarker{dir: dir, log: log},
+		uplink: &uplink{Store: s.env.Store, life: s.life, settle: s.env.PutSettle},
+	}
+	p.uplink.doubted.Store(&s.started)
+	p.store, p.shelf.Missing = remote.Mirror{Store: p.uplink, Dir: filepath.Join(dir, documentsDir)}, p.explainMissing
+	s.partitions[ref] = p
+	return p
 }
 
 // find returns a partition's present tenure and its attachment. Either may be nil.

@@ -26,7 +26,7 @@ const (
 
 // Import makes a timeline from a data directory, and commits it.
 func (a *Attachment) Import(ctx context.Context, id schemas.TimelineID, options client.ImportOptions, tar io.Reader) (schemas.LogOrigin, error) {
-	identity := remote.Identity{ID: id, Name: options.Name}
+	identity := remote.Identity{ID: id, Name: options.Name, Record: schemas.BranchRecord{}.HeldBy(options.Safekeepers)}
 	var files []*shelf.Layer
 	if _, err := a.Timeline(id); err != nil {
 		identity.Origin, files, err = timeline.WriteImages(a.config, func(put func(schemas.Key, []byte) error) (schemas.LogOrigin, error) {
@@ -42,7 +42,7 @@ func (a *Attachment) Import(ctx context.Context, id schemas.TimelineID, options 
 // Branch makes a timeline that shares its parent's history up to a record's end. One
 // commit holds the child, and the parent's layers through that point.
 func (a *Attachment) Branch(ctx context.Context, id schemas.TimelineID, options client.BranchOptions) (schemas.LogOrigin, error) {
-	identity := remote.Identity{ID: id, Name: options.Name, Parent: &remote.Parent{ID: options.Parent}}
+	identity := remote.Identity{ID: id, Name: options.Name, Parent: &remote.Parent{ID: options.Parent}, Record: options.Record.HeldBy(options.Safekeepers)}
 	if _, err := a.Timeline(id); err == nil {
 		return a.create(ctx, identity, nil, options.Safekeepers)
 	}
@@ -171,5 +171,6 @@ func (a *Attachment) remove(id schemas.TimelineID) (*line, error) {
 	}
 	l := a.timelines[id]
 	delete(a.timelines, id)
+	delete(a.routes, id)
 	return l, nil
 }

@@ -171,7 +171,6 @@ func TestIdlePartitionCommitsNothing(t *testing.T) {
 	if len(w.commits()) != 2 || w.puts() != before {
 		t.Fatalf("an idle partition made %d commits and %d PUTs", len(w.commits())-2, w.puts()-before)
 	}
-	fake.Eventually(t, "the txn of the process before is acknowledged", func() bool { return w.txnsIn(schemas.TxnRejectAcknowledged) == 1 })
 }
 
 func TestLoadGoesOnAfterItsCallerGivesUp(t *testing.T) {

@@ -2,13 +2,16 @@ package partition
 
 import (
 	"bytes"
+	"context"
 	"encoding/binary"
 	"encoding/json"
+	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -44,6 +47,7 @@ type world struct {
 	ballot     schemas.Ballot
 	revision   schemas.Revision
 	settings   *schemas.TenantSettings
+	reachable  sync.Map // The *Set of each node, by its id as text.
 }
 
 type node struct{ *Set }
@@ -57,6 +61,7 @@ func newWorld(t *testing.T, seed uint64, checkpointDistance, memoryBudget int64)
 		logs: fake.NewLogs(1001), histories: map[schemas.TimelineID]history{mainID: nil},
 	}
 	w.env = Env{Store: w.store, Controller: w.controller, Follow: w.logs.Follow, Format: toy{}, MemoryBudget: memoryBudget, CheckpointDistance: checkpointDistance}
+	w.env.Heatmap = w.heatmap
 	w.moveTo(w.newNode(1))
 	_, err := w.attachment().Import(t.Context(), mainID, client.ImportOptions{Name: "main", Safekeepers: fake.Route}, nil)
 	w.must(err)
@@ -83,9 +88,22 @@ func (w *world) newNode(id schemas.NodeID) *node {
 	env := w.env
 	env.Node, env.Dir = id, w.TempDir()
 	n := &node{NewSet(env)}
+	w.reachable.Store(fmt.Sprint(id), n.Set)
 	w.Cleanup(func() { n.Close() })
 	n.Assign(w.Context(), nil)
 	return n
+}
+
+func (w *world) heatmap(_ context.Context, holder string, ref schemas.PartitionRef) (client.Heatmap, error) {
+	set, ok := w.reachable.Load(holder)
+	if !ok {
+		return client.Heatmap{}, schemas.Errorf(schemas.CodeUnavailable, "node %s is out of reach", holder)
+	}
+	a, err := set.(*Set).ForReads(ref)
+	if err != nil {
+		return client.Heatmap{}, err
+	}
+	return a.Heatmap()
 }
 
 func (w *world) location(mode schemas.LocationMode) schemas.Location {
@@ -100,11 +118,16 @@ func (w *world) moveTo(n *node) {
 
 // restart stops the holder, which commits nothing, and runs meanwhile before it starts again.
 func (w *world) restart(meanwhile func()) {
-	n := w.holder
+	w.reboot(w.holder, meanwhile)
+	w.holder.Assign(w.Context(), []schemas.Location{w.location(schemas.Attached)})
+}
+
+// reboot restarts a node, which then has yet to hear from the controller.
+func (w *world) reboot(n *node, meanwhile func()) {
 	n.Close()
 	meanwhile()
 	n.Set = NewSet(n.env)
-	n.Assign(w.Context(), []schemas.Location{w.location(schemas.Attached)})
+	w.reachable.Store(fmt.Sprint(n.env.Node), n.Set)
 }
 
 func (w *world) wipe() { w.must(os.RemoveAll(w.holder.env.Dir)) }

@@ -30,6 +30,7 @@ type Manifest struct {
 	Partition  schemas.PartitionRef       `json:"partition"`
 	Count      schemas.PartitionCount     `json:"partition_count"`
 	TenantName string                     `json:"tenant_name"`
+	Tenant     schemas.TenantRecord       `json:"tenant"`
 	Settings   schemas.TenantSettings     `json:"settings"`
 	Txn        schemas.TxnID              `json:"txn"`
 	BaseTxn    schemas.TxnID              `json:"base_txn,omitempty"` // The commit that this one builds on.
@@ -42,10 +43,11 @@ type Manifest struct {
 
 // Identity is what never changes about a timeline.
 type Identity struct {
-	ID     schemas.TimelineID `json:"timeline_id"`
-	Name   string             `json:"name"`
-	Origin schemas.LogOrigin  `json:"origin"`
-	Parent *Parent            `json:"parent,omitempty"`
+	ID     schemas.TimelineID   `json:"timeline_id"`
+	Name   string               `json:"name"`
+	Origin schemas.LogOrigin    `json:"origin"`
+	Parent *Parent              `json:"parent,omitempty"`
+	Record schemas.BranchRecord `json:"record,omitzero"`
 }
 
 // Parent is the timeline that a branch left, at its Origin.Start.

@@ -64,18 +64,33 @@ func digest(raw []byte) string {
 	return hex.EncodeToString(sum[:])
 }
 
-func fetch(ctx context.Context, store objectstore.Store, ref Ref, f format, document any) error {
-	body, err := store.Get(ctx, ref.Key)
+func fetch(ctx context.Context, store objectstore.Store, ref Ref, f format, document any) (err error) {
+	var raw []byte
+	if mirror, ok := store.(Mirror); ok {
+		raw, err = mirror.read(ctx, ref)
+	} else {
+		raw, err = download(ctx, store, ref)
+	}
 	if err != nil {
 		return err
+	}
+	return decode(ref.Key, raw, f, document)
+}
+
+func download(ctx context.Context, store objectstore.Store, ref Ref) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(ctx, transferTimeout)
+	defer cancel()
+	body, err := store.Get(ctx, ref.Key)
+	if err != nil {
+		return nil, err
 	}
 	defer body.Close()
 	raw, err := io.ReadAll(io.LimitReader(body, maxDocumentSize))
 	if err != nil {
-		return schemas.Errorf(schemas.CodeUnavailable, "cannot read object %s: %w", ref.Key, err)
+		return nil, schemas.Errorf(schemas.CodeUnavailable, "cannot read object %s: %w", ref.Key, err)
 	}
 	if digest(raw) != ref.SHA256 {
-		return schemas.Errorf(schemas.CodeBroken, "object %s is not what was committed: restore it from a backup of the store", ref.Key)
+		return nil, schemas.Errorf(schemas.CodeBroken, "object %s is not what was committed: restore it from a backup of the store", ref.Key)
 	}
-	return decode(ref.Key, raw, f, document)
+	return raw, nil
 }

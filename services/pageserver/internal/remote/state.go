@@ -2,8 +2,6 @@ package remote
 
 import (
 	"context"
-	"maps"
-	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -98,13 +96,4 @@ func (s *State) keys() map[string]bool {
 		}
 	}
 	return keys
-}
-
-// droppedBy returns the objects that s needs and next does not.
-func (s *State) droppedBy(next *State) []string {
-	dropped := s.keys()
-	for key := range next.keys() {
-		delete(dropped, key)
-	}
-	return slices.Sorted(maps.Keys(dropped))
 }

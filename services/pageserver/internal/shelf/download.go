@@ -87,7 +87,7 @@ func (l *Layer) download(ctx context.Context, key string) (*resident, error) {
 	part := l.file.path() + partSuffix
 	defer os.Remove(part)
 	if err := l.copyObject(ctx, key, part); schemas.CodeOf(err) == schemas.CodeNotFound {
-		return nil, schemas.Errorf(schemas.CodeNotFound, "layer object %s is missing: if this pageserver still holds the partition, restore it from a backup of the store", key)
+		return nil, l.missing(key)
 	} else if err != nil {
 		return nil, schemas.Errorf(schemas.CodeUnavailable, "cannot fetch %s: %w", key, err)
 	}
@@ -97,6 +97,17 @@ func (l *Layer) download(ctx context.Context, key string) (*resident, error) {
 	}
 	metrics.DownloadedBytes.Add(ctx, l.info.Size)
 	return r, err
+}
+
+// missing needs no explanation for a layer that has been replaced: its reader starts again.
+func (l *Layer) missing(key string) error {
+	lost := schemas.Errorf(schemas.CodeNotFound, "layer object %s is missing: restore it from a backup of the store", key)
+	var removed bool
+	l.library.locked(func() { removed = l.file.removed })
+	if explain := l.file.shelf.Missing; explain != nil && !removed {
+		return explain(key, lost)
+	}
+	return lost
 }
 
 // copyObject needs no fsync: what a crash damages fails its checksum, and is fetched again.

@@ -64,6 +64,7 @@ func (d *Draft) Publish(name layer.Name) (l *Layer, err error) {
 	s.library.locked(func() {
 		d.grow(-d.charged)
 		l = s.add(info)
+		l.file.warm()
 		l.file.setUnsent(true)
 		l.file.resize(info.Size)
 	})

@@ -24,6 +24,7 @@ type file struct {
 	pins     int       // Readers that use it, or wait for it.
 	removed  bool      // No index names it, so only late readers may still come.
 	closed   bool
+	used     uint64 // The library's count of uses at its last one.
 
 	cold, idle *list.Element // Its places in the library's lists, if it has them.
 }

@@ -113,6 +113,7 @@ func (l *Layer) Pin(ctx context.Context) (Pin, error) {
 		return Pin{}, errClosed
 	}
 	f.pins++
+	f.warm()
 	if pin.resident = f.resident; f.resident == nil && f.load == nil {
 		f.load = l.startLoad()
 	}

@@ -40,6 +40,7 @@ type Library struct {
 	used     int64         // Bytes on the disk, or promised to a download.
 	unsent   int64         // Of those, the bytes of drafts and of layers that await their upload.
 	fetching int           // Downloads that have been promised their bytes.
+	uses     uint64        // Counts reads and writes of layers, to order them by.
 	cold     list.List     // The files that may be evicted, the longest unread first.
 	idle     list.List     // The open files that nobody reads, in the same order.
 	closing  []*os.File    // Closed by unlock, since closing a deleted file frees its blocks.

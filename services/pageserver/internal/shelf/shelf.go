@@ -26,6 +26,10 @@ const (
 
 // Shelf is one partition's folder.
 type Shelf struct {
+	// Missing, if set before the first read, turns the error for a layer whose object is
+	// gone into the one that its readers get.
+	Missing func(key string, lost error) error
+
 	library *Library
 	dir     string
 
