@@ -71,6 +71,9 @@ func (s *server) serveTimeline(ctx context.Context, conn *wire.Conn) error {
 	if err := errors.Join(deadline, err, conn.SetReadDeadline(time.Time{})); err != nil {
 		return err
 	}
+	if open.Purpose == protocol.Identify {
+		return send(conn, protocol.AppendIdentity(nil, s.config.ID))
+	}
 	if open.Node != s.config.ID {
 		return schemas.Errorf(schemas.CodeInvalid, "this is safekeeper %d, not %d: check the addresses with `varve safekeeper list`", s.config.ID, open.Node)
 	}
@@ -78,10 +81,15 @@ func (s *server) serveTimeline(ctx context.Context, conn *wire.Conn) error {
 	if err != nil {
 		return err
 	}
+	if open.Purpose != protocol.Propose {
+		conn.Frames = nil // Nothing more is read, and its buffer is most of what a watcher would cost.
+	}
 	switch {
 	case open.Purpose == protocol.Propose:
 		// Whoever asked for the head may still be waiting for a pageserver to reach it.
 		return errors.Join(s.receive(ctx, conn, t), t.checkpoint(), t.rest())
+	case open.Purpose == protocol.Copy:
+		return s.donate(ctx, conn, t, open.From)
 	case open.From < t.origin.Start:
 		return schemas.Errorf(schemas.CodeInvalid, "timeline %s has no WAL at %s: its own begins at %s", open.Timeline, open.From, t.origin.Start)
 	case open.Purpose == protocol.Follow:

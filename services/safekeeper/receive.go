@@ -22,6 +22,8 @@ type batch struct {
 // receive serves one proposer. A single goroutine reads, writes, syncs and replies,
 // and whatever arrives during one sync makes up the next batch.
 func (s *server) receive(ctx context.Context, conn *wire.Conn, t *timeline) error {
+	t.countProposer(1)
+	defer t.countProposer(-1)
 	var pending batch
 	var out []byte
 	for {
@@ -32,6 +34,9 @@ func (s *server) receive(ctx context.Context, conn *wire.Conn, t *timeline) erro
 		reply, err := t.step(m)
 		if err != nil {
 			return err
+		}
+		if reply.Kind == consensus.Fetched && len(reply.WAL) == 0 {
+			s.recall(t, m.At)
 		}
 		if reply.Kind == 0 {
 			pending = batch{open: true, header: m.Header, bytes: pending.bytes + len(m.WAL)}

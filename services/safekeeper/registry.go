@@ -9,17 +9,20 @@ import (
 	"time"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/safekeeper/client"
+	"github.com/pgvarve/varve/services/safekeeper/internal/consensus"
 	"github.com/pgvarve/varve/services/safekeeper/internal/walstore"
 )
 
 // checkpointInterval bounds how far a stored commit LSN trails, and so what recovery scans.
 const checkpointInterval = 2 * time.Second
 
-// registry holds the timelines that are open. Each is opened at its first use, so a
-// start takes no longer for having many, and a damaged one stops no other.
+// registry holds the timelines that are open. Each is opened in the background or at its
+// first use, so a start takes no longer for having many, and a damaged one stops no other.
 type registry struct {
+	node  schemas.NodeID
 	store *walstore.Store
-	// A stripe is held while one of its timelines is opened, created or deleted.
+	// A stripe is held while one of its timelines is opened, created, replaced or deleted.
 	stripes [64]sync.Mutex
 
 	mu     sync.Mutex
@@ -27,8 +30,8 @@ type registry struct {
 	closed bool // Changed only with every stripe held.
 }
 
-func newRegistry(store *walstore.Store) *registry {
-	return &registry{store: store, open: map[schemas.TimelineRef]*timeline{}}
+func newRegistry(node schemas.NodeID, store *walstore.Store) *registry {
+	return &registry{node: node, store: store, open: map[schemas.TimelineRef]*timeline{}}
 }
 
 // exclusively runs change with the timeline if it is open, and else with nil.
@@ -46,61 +49,96 @@ func (r *registry) exclusively(ref schemas.TimelineRef, change func(*timeline) e
 }
 
 func (r *registry) get(ref schemas.TimelineRef) (found *timeline, err error) {
-	err = r.exclusively(ref, func(t *timeline) error {
-		if found = t; found != nil {
-			return nil
+	err = r.exclusively(ref, func(t *timeline) (err error) {
+		if found = t; found == nil {
+			found, err = r.load(ref)
 		}
-		if found, err = openTimeline(r.store, ref); err != nil {
-			return err
-		}
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.open[ref] = found
-		return nil
+		return err
 	})
 	return found, err
+}
+
+// load and forget run within exclusively.
+func (r *registry) load(ref schemas.TimelineRef) (*timeline, error) {
+	t, err := openTimeline(r.store, ref)
+	if err != nil {
+		return nil, err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.open[ref] = t
+	return t, nil
+}
+
+func (r *registry) forget(ref schemas.TimelineRef) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.open, ref)
+}
+
+// apply is timeline.apply on the copy that is there, even if a pull has just replaced it.
+func (r *registry) apply(ref schemas.TimelineRef, change func(*consensus.Acceptor) error) (client.Status, error) {
+	t, err := r.get(ref)
+	if err != nil {
+		return client.Status{}, err
+	}
+	status, err := t.apply(change)
+	if errors.Is(err, errReplaced) {
+		return r.apply(ref, change)
+	}
+	return status, err
 }
 
 func (r *registry) create(ref schemas.TimelineRef, origin schemas.LogOrigin, conf schemas.Configuration) error {
 	return r.exclusively(ref, func(*timeline) error {
 		existing, err := r.store.Control(ref)
-		if schemas.CodeOf(err) == schemas.CodeNotFound {
-			return r.store.Create(ref, origin, conf)
+		if err == nil {
+			return checkOrigin(ref, existing.Origin, origin)
 		}
-		if err == nil && existing.Origin != origin {
-			return schemas.Errorf(schemas.CodeConflict, "timeline %s exists with the origin %+v, not %+v: give the new one another id", ref, existing.Origin, origin)
+		if schemas.CodeOf(err) != schemas.CodeNotFound {
+			return err
+		}
+		if err = r.store.Create(ref, origin, conf); err == nil {
+			_, err = r.load(ref) // Upkeep and pulls know only of what is open.
 		}
 		return err
 	})
 }
 
-func (r *registry) delete(ref schemas.TimelineRef, generation schemas.Generation) error {
-	return r.exclusively(ref, func(t *timeline) error {
-		if t != nil {
-			if err := t.retire(generation); err != nil {
-				return err
-			}
-			r.mu.Lock()
-			delete(r.open, ref)
-			r.mu.Unlock()
-			return r.store.Delete(ref, generation)
-		}
-		control, err := r.store.Control(ref)
-		if err == nil {
-			err = checkDeletion(control, generation)
-		}
-		if err != nil && schemas.CodeOf(err) != schemas.CodeNotFound {
-			return err
-		}
-		return r.store.Delete(ref, generation)
-	})
-}
-
-func checkDeletion(control walstore.Control, generation schemas.Generation) error {
-	if present := control.State.Conf.Generation; present > generation {
-		return schemas.Errorf(schemas.CodeStale, "timeline %s is at generation %d, not %d: read its configuration again", control.Timeline, present, generation)
+func checkOrigin(ref schemas.TimelineRef, held, offered schemas.LogOrigin) error {
+	if held != offered {
+		return schemas.Errorf(schemas.CodeConflict, "timeline %s exists with the origin %+v, not %+v: give the new one another id", ref, held, offered)
 	}
 	return nil
+}
+
+// delete removes a timeline if check allows it at the generation that it has. That is
+// zero if it is absent or its control file is damaged, since then it has no say in any.
+func (r *registry) delete(ref schemas.TimelineRef, stone walstore.Tombstone, check func(held schemas.Generation) error) error {
+	return r.exclusively(ref, func(t *timeline) error {
+		if t == nil {
+			control, err := r.store.Control(ref)
+			if code := schemas.CodeOf(err); err == nil || code == schemas.CodeNotFound || code == schemas.CodeBroken {
+				err = check(control.State.Conf.Generation)
+			}
+			if err != nil {
+				return err
+			}
+			return r.store.Delete(ref, stone)
+		}
+		err := t.locked(func() error {
+			if err := check(t.acceptor.State().Conf.Generation); err != nil {
+				return err
+			}
+			t.retire(schemas.Errorf(schemas.CodeNotFound, "timeline %s has been removed from safekeeper %d: check the branch with `varve branch show`", ref, r.node))
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		r.forget(ref)
+		return r.store.Delete(ref, stone)
+	})
 }
 
 func (r *registry) all() []*timeline {

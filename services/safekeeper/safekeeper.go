@@ -4,30 +4,59 @@
 package safekeeper
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
 	"net"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pgvarve/varve/schemas"
 	controller "github.com/pgvarve/varve/services/controller/client"
+	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/rest"
 	"github.com/pgvarve/varve/services/safekeeper/internal/walstore"
 )
 
+// The defaults of Config.
+const (
+	DefaultOffloadAfter = time.Minute
+	DefaultEvictAfter   = 10 * time.Minute
+)
+
+const maxRestores = 8
+
 // Config is what a safekeeper needs. With no Controller it registers nowhere.
 type Config struct {
 	rest.NodeConfig
-	Store string // A directory, or s3://BUCKET/PREFIX.
+	// Store is a directory, or s3://BUCKET/PREFIX. With none, nothing is offloaded or evicted.
+	Store string
+	// OffloadAfter is how long committed WAL waits for its segment to fill, before it is copied all the same.
+	OffloadAfter time.Duration
+	// EvictAfter is how long a timeline stays on the disk with no proposer and no reader.
+	EvictAfter time.Duration
+
+	openStore func(ctx context.Context, location string) (objectstore.Store, error)
+}
+
+// tick is the pause between two passes of upkeep.
+func (c Config) tick() time.Duration {
+	return max(min(time.Second, c.OffloadAfter/4, c.EvictAfter/4), time.Millisecond)
 }
 
 type server struct {
 	config     Config
 	timelines  *registry
+	store      *lazyStore // Nil if there is none.
+	pulls      pulls
+	restores   chan struct{}
+	tasks      tasks
 	metrics    metrics
+	failing    atomic.Bool // The last round of upkeep failed.
+	accepted   atomic.Bool // The controller has accepted the folder, now or at an earlier start.
 	registered atomic.Bool
 	abort      context.CancelCauseFunc
 }
@@ -36,6 +65,9 @@ type server struct {
 func Run(ctx context.Context, config Config) error {
 	if config.ID == 0 || config.Dir == "" || config.Token == "" {
 		return schemas.Errorf(schemas.CodeInvalid, "a safekeeper needs an id from 1, a folder and a token: see `varve serve safekeeper --help`")
+	}
+	if config.OffloadAfter < 0 || config.EvictAfter < 0 {
+		return schemas.Errorf(schemas.CodeInvalid, "a safekeeper cannot offload after %s and evict after %s: give times above zero, such as 1m", config.OffloadAfter, config.EvictAfter)
 	}
 	api, err := rest.Listen(config.Listen)
 	if err != nil {
@@ -58,39 +90,67 @@ func serve(ctx context.Context, config Config, api, data net.Listener) error {
 	defer store.Close()
 	ctx, abort := context.WithCancelCause(ctx)
 	defer abort(nil)
-	s := &server{config: config, timelines: newRegistry(store), abort: abort}
-	if s.metrics, err = newMetrics(); err != nil {
+	s, err := newServer(config, store, abort)
+	if err != nil {
 		return err
 	}
 
 	self := schemas.Node{ID: config.ID, API: "http://" + api.Addr().String(), Data: data.Addr().String(), Zone: config.Zone}
 	group, running := errgroup.WithContext(ctx)
+	s.tasks.ctx = running
 	group.Go(func() error { return s.routes().Serve(running, api) })
 	group.Go(func() error { return s.accept(running, data) })
 	group.Go(func() error { return s.register(running, self) })
 	group.Go(func() error { return s.timelines.keepCheckpointing(running) })
-	err = errors.Join(group.Wait(), s.timelines.close())
+	group.Go(func() error { return s.keepUp(running) })
+	err = group.Wait()
+	s.tasks.wait()
+	err = errors.Join(err, s.timelines.close(), s.metrics.gauges.Unregister())
 	if cause := context.Cause(ctx); errors.Is(cause, walstore.ErrDisk) {
 		return cause
 	}
 	return err
 }
 
-// register only announces the address. Timelines are served meanwhile, since the
-// data path needs no controller.
+func newServer(config Config, store *walstore.Store, abort context.CancelCauseFunc) (s *server, err error) {
+	config.OffloadAfter, config.EvictAfter = cmp.Or(config.OffloadAfter, DefaultOffloadAfter), cmp.Or(config.EvictAfter, DefaultEvictAfter)
+	if config.openStore == nil {
+		config.openStore = objectstore.Open
+	}
+	s = &server{
+		config: config, timelines: newRegistry(config.ID, store), abort: abort, restores: make(chan struct{}, maxRestores),
+		pulls: pulls{slots: make(chan struct{}, maxPulls), running: map[schemas.TimelineRef]chan struct{}{}},
+	}
+	if config.Store != "" {
+		s.store = &lazyStore{open: func(ctx context.Context) (objectstore.Store, error) { return config.openStore(ctx, config.Store) }}
+	}
+	_, accepted := store.Identity()
+	s.accepted.Store(accepted || config.Controller == "")
+	s.metrics, err = newMetrics(s.timelines)
+	return s, err
+}
+
+// register announces the address and the folder. Timelines are served meanwhile, since
+// the data path needs no controller.
 func (s *server) register(ctx context.Context, self schemas.Node) error {
-	var err error
 	if s.config.Controller != "" {
+		identity, _ := s.timelines.store.Identity()
 		upcalls := controller.New(s.config.Controller, s.config.Token)
-		err = rest.Retry(ctx, func() error {
-			_, err := upcalls.Register(ctx, schemas.RoleSafekeeper, self)
-			return err
+		err := rest.Retry(ctx, func() error {
+			return upcalls.RegisterSafekeeper(ctx, schemas.Registration{Node: self, Identity: identity})
 		})
+		if ctx.Err() != nil {
+			return nil
+		}
+		if err == nil {
+			err = s.timelines.store.Accept()
+		}
+		if err != nil {
+			return err
+		}
 	}
-	if err != nil && ctx.Err() == nil {
-		return err
-	}
-	s.registered.Store(err == nil)
+	s.accepted.Store(true)
+	s.registered.Store(true)
 	return nil
 }
 

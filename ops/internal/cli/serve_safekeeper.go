@@ -16,5 +16,7 @@ func (a *app) serveSafekeeper() *cobra.Command {
 	})
 	requiredString(cmd, &cfg.DataListen, "data-listen", "the host:port for WAL")
 	cmd.Flags().StringVar(&cfg.Store, "store", "", "a directory, or s3://BUCKET/PREFIX, that committed WAL is copied to")
+	cmd.Flags().DurationVar(&cfg.OffloadAfter, "offload-after", safekeeper.DefaultOffloadAfter, "how long WAL waits for its segment to fill before it is copied to the store")
+	cmd.Flags().DurationVar(&cfg.EvictAfter, "evict-after", safekeeper.DefaultEvictAfter, "how long a timeline with no endpoint stays on the disk")
 	return cmd
 }

@@ -46,7 +46,8 @@ type TermBump struct {
 
 // Pull is the body of a request that copies a timeline from other safekeepers.
 type Pull struct {
-	// Configuration is one in which the target is a member.
+	// Configuration is one that the catalog has stored. A target that is no member of it
+	// gets a copy that has no say until a later one names it.
 	Configuration schemas.Configuration `json:"conf"`
 	// Donors is the whole present set, with both addresses. It may hold the target.
 	Donors []schemas.Node `json:"donors"`
@@ -75,7 +76,7 @@ func (c *Client) DeleteTimeline(ctx context.Context, ref schemas.TimelineRef, ge
 
 // Exclude removes the copy of a safekeeper that is no member of conf, even a damaged
 // copy, and leaves a tombstone. It answers CodeStale if the safekeeper is at a later
-// generation, and CodeInvalid if it is a member of conf.
+// generation, and CodeConflict if it is a member of conf.
 func (c *Client) Exclude(ctx context.Context, ref schemas.TimelineRef, conf schemas.Configuration) error {
 	_, err := rest.Call[rest.None](ctx, c.api, http.MethodPut, timelinePath(ref)+"/exclude", conf)
 	return err

@@ -8,15 +8,20 @@
 //
 //	| generation 4 | term 8 | connection 8 |
 //
-// and goes on with the fields that its kind lists, in that order.
-// A follower only receives, in Committed frames:
+// and goes on with the fields that its kind lists, in that order,
+// and every other client only receives:
 //
-//	| lsn 8 | WAL |
+//	Follow    Committed ...       | lsn 8 | WAL |
+//	Watch     Progress ...        | commit 8 | oldest 8 | generation 4 |
+//	Copy      Snapshot            | origin | horizon 8 | from 8 | flush 8 | state |
+//	          Piece ...           | CRC-32C 4 | WAL |
+//	Identify  Identity            | node 4 |
 package protocol
 
 import (
 	"encoding/binary"
 	"slices"
+	"time"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/schemas/wire"
@@ -28,7 +33,18 @@ var WAL = wire.Protocol{Name: "varve-wal", Oldest: 1, Newest: 1}
 const (
 	typeOpen      = wire.FirstType
 	typeCommitted = wire.FirstType + 1
+	typeProgress  = wire.FirstType + 2
+	typeSnapshot  = wire.FirstType + 3
+	typePiece     = wire.FirstType + 4
+	typeIdentity  = wire.FirstType + 5
 	typeConsensus = wire.FirstType + 16 // Plus the message's kind.
+)
+
+// A safekeeper with nothing new to say sends a frame at these intervals. Every idle
+// timeline has watchers, so theirs is long.
+const (
+	StreamHeartbeat = time.Second
+	WatchHeartbeat  = 5 * time.Second
 )
 
 // Purpose says what a connection is for.
@@ -36,9 +52,11 @@ type Purpose uint8
 
 // The purposes.
 const (
-	Propose Purpose = iota + 1
-	Follow          // Committed frames hold the WAL from their LSN on.
-	Watch           // Committed frames hold the commit LSN, and no WAL.
+	Propose  Purpose = iota + 1
+	Follow           // Committed WAL, from Open.From on.
+	Watch            // How far the WAL is committed.
+	Copy             // The state and the log, for a peer, from Open.From on if that is still there.
+	Identify         // Which node this is. The rest of Open is unused.
 )
 
 // Open binds a connection to a timeline.
@@ -89,6 +107,42 @@ func ReadCommitted(frames *wire.Reader) (schemas.LSN, []byte, error) {
 	}
 	lsn, wal := schemas.LSN(f.Uint64()), f.Rest()
 	return lsn, wal, f.Err()
+}
+
+// Progress is what a safekeeper tells a watcher.
+type Progress struct {
+	Commit, Oldest schemas.LSN // It can serve the WAL between them.
+	Generation     schemas.Generation
+}
+
+// AppendProgress appends a Progress frame.
+func AppendProgress(buf []byte, p Progress) []byte {
+	return wire.Finish(append32(append64(append64(wire.Begin(buf, typeProgress), p.Commit), p.Oldest), p.Generation), len(buf))
+}
+
+// ReadProgress reads a Progress frame.
+func ReadProgress(frames *wire.Reader) (Progress, error) {
+	_, f, err := next(frames, typeProgress, typeProgress)
+	if err != nil {
+		return Progress{}, err
+	}
+	p := Progress{Commit: schemas.LSN(f.Uint64()), Oldest: schemas.LSN(f.Uint64()), Generation: schemas.Generation(f.Uint32())}
+	return p, f.Err()
+}
+
+// AppendIdentity appends an Identity frame.
+func AppendIdentity(buf []byte, id schemas.NodeID) []byte {
+	return wire.Finish(append32(wire.Begin(buf, typeIdentity), id), len(buf))
+}
+
+// ReadIdentity reads an Identity frame.
+func ReadIdentity(frames *wire.Reader) (schemas.NodeID, error) {
+	_, f, err := next(frames, typeIdentity, typeIdentity)
+	if err != nil {
+		return 0, err
+	}
+	id := schemas.NodeID(f.Uint32())
+	return id, f.Err()
 }
 
 // next reads a frame whose type lies from first to last, or the error sent in its place.

@@ -57,6 +57,9 @@ func (l *Log) Flushed() schemas.LSN { return l.flushed }
 // ReadAt reads from below End.
 func (l *Log) ReadAt(dst []byte, at schemas.LSN) error { return l.reader.ReadAt(dst, at) }
 
+// CloseReader lets go of the segment that was last read, which may have been pruned.
+func (l *Log) CloseReader() { l.reader.Close() }
+
 // Write appends p. If p is not sound WAL, nothing is written.
 func (l *Log) Write(p []byte) error {
 	if l.failure != nil {

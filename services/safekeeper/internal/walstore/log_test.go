@@ -40,7 +40,7 @@ func newStore(t *testing.T) *Store {
 
 func openLog(t *testing.T, dir string) *Log {
 	t.Helper()
-	l, err := OpenLog(dir, origin, origin.Start)
+	l, err := OpenLog(dir, origin, origin.Start, origin.Start)
 	must(t, err)
 	t.Cleanup(l.Close)
 	return l
@@ -167,7 +167,7 @@ func TestMissingCommittedSegmentIsDamage(t *testing.T) {
 	want.Add(100, 'a')
 	extend(t, l, want)
 	must(t, os.Remove(l.path(origin.Start)))
-	if _, err := OpenLog(l.dir, origin, want.End()); schemas.CodeOf(err) != schemas.CodeBroken {
+	if _, err := OpenLog(l.dir, origin, origin.Start, want.End()); schemas.CodeOf(err) != schemas.CodeBroken {
 		t.Fatalf("got %v", err)
 	}
 }

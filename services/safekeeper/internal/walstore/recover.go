@@ -15,14 +15,14 @@ import (
 
 const scanBytes = 128 << 10
 
-// OpenLog recovers the log in dir, which is known to be durable up to commit. It ends
-// at the last whole record, and all of it is durable when OpenLog returns.
-func OpenLog(dir string, origin schemas.LogOrigin, commit schemas.LSN) (*Log, error) {
+// OpenLog recovers the log in dir, which is known to be durable from local to commit. It
+// ends at the last whole record, and all of it is durable when OpenLog returns.
+func OpenLog(dir string, origin schemas.LogOrigin, local, commit schemas.LSN) (*Log, error) {
 	l := &Log{segments: segments{dir: dir, origin: origin}, datasync: unix.Fdatasync, reader: NewReader(dir, origin)}
-	if commit > origin.Start {
+	if commit > local {
 		if info, err := os.Stat(l.path(commit - 1)); err != nil || info.Size() != int64(l.size()) {
 			return nil, schemas.Errorf(schemas.CodeBroken,
-				"%s holds committed WAL, but is missing or cut short: restore it from another safekeeper", l.path(commit-1))
+				"%s holds committed WAL, but is missing or cut short: move the timeline off this safekeeper with `varve migrate`", l.path(commit-1))
 		}
 	}
 	defer l.Close() // The first write opens its segment again.

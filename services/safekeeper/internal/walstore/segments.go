@@ -38,6 +38,32 @@ func (s segments) removeAfter(lsn schemas.LSN) error {
 	return s.removeIf(func(name string) bool { return name > last && segmentName.MatchString(name) })
 }
 
+// Prune removes the segments in dir that end at or before lsn.
+func Prune(dir string, origin schemas.LogOrigin, lsn schemas.LSN) error {
+	s := segments{dir: dir, origin: origin}
+	first := filepath.Base(s.path(lsn))
+	return s.removeIf(func(name string) bool { return name < first && segmentName.MatchString(name) })
+}
+
+// Evict removes every segment in dir.
+func Evict(dir string) error { return segments{dir: dir}.removeIf(segmentName.MatchString) }
+
+// OpenSegment opens the file in dir that holds lsn, for reading.
+func OpenSegment(dir string, origin schemas.LogOrigin, lsn schemas.LSN) (*os.File, error) {
+	return os.Open(segments{dir: dir, origin: origin}.path(lsn))
+}
+
+// Floor returns where a log's part of the segment that holds lsn begins.
+func Floor(origin schemas.LogOrigin, lsn schemas.LSN) schemas.LSN {
+	return max(segments{origin: origin}.startOf(lsn), origin.Start)
+}
+
+// Ceiling returns where the segment that holds lsn ends.
+func Ceiling(origin schemas.LogOrigin, lsn schemas.LSN) schemas.LSN {
+	s := segments{origin: origin}
+	return s.startOf(lsn) + s.size()
+}
+
 func (s segments) removeIf(unwanted func(name string) bool) error {
 	entries, err := os.ReadDir(s.dir)
 	if err != nil {

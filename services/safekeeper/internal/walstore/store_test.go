@@ -25,7 +25,7 @@ func TestControlFileKeepsEveryField(t *testing.T) {
 	want := Control{Node: 1, Timeline: ref, Origin: origin, State: consensus.State{
 		Conf: schemas.Configuration{Generation: 3, Members: conf.Members, NewMembers: []schemas.NodeID{1, 2, 4}},
 		Term: 9, VotedFor: 77, Commit: 500, History: consensus.History{{Term: 4, Start: 100}, {Term: 9, Start: 400}},
-	}}
+	}, Horizon: 6, Extent: Extent{Oldest: 1, Local: 2, Offloaded: 3, Partial: Partial{End: 4, Nonce: 5}, Evicted: true}}
 	must(t, WriteControl(store.Dir(ref), want))
 	if got, err := store.Control(ref); err != nil || !reflect.DeepEqual(got, want) {
 		t.Fatalf("got %+v, %v", got, err)
@@ -63,8 +63,8 @@ func TestDamagedNewerOrForeignControlFileIsRefused(t *testing.T) {
 
 func TestTombstoneStopsALateCreation(t *testing.T) {
 	store := newStore(t)
-	must(t, store.Delete(ref, conf.Generation))
-	must(t, store.Delete(ref, conf.Generation-1))
+	must(t, store.Delete(ref, Tombstone{Generation: conf.Generation}))
+	must(t, store.Delete(ref, Tombstone{Generation: conf.Generation - 1}))
 	requireCode(t, store.Create(ref, origin, conf), schemas.CodeStale)
 	must(t, store.Create(ref, origin, schemas.Configuration{Generation: conf.Generation + 1, Members: conf.Members}))
 	_, err := store.Control(ref)
