@@ -8,13 +8,13 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"go.uber.org/goleak"
 
 	"github.com/pgvarve/varve/schemas"
-	"github.com/pgvarve/varve/services/rest"
 	"github.com/pgvarve/varve/services/safekeeper/client"
 	"github.com/pgvarve/varve/services/safekeeper/internal/waltest"
 )
@@ -49,9 +49,10 @@ func requireCode(t *testing.T, err error, want schemas.Code) {
 // It then hangs up on whoever calls.
 type port struct {
 	net.Listener
-	mu      sync.Mutex
-	serving *lease
-	paused  sync.RWMutex // While it is locked, the server reads nothing.
+	mu       sync.Mutex
+	serving  *lease
+	paused   sync.RWMutex // While it is locked, the server reads nothing.
+	accepted atomic.Int64
 }
 
 // lease is one server's use of a port.
@@ -81,6 +82,7 @@ func (p *port) dispatch() {
 	for conn, err := p.Accept(); err == nil; conn, err = p.Accept() {
 		p.mu.Lock()
 		l := p.serving
+		p.accepted.Add(1)
 		p.mu.Unlock()
 		select {
 		case l.conns <- pausable{conn, p}:
@@ -126,11 +128,13 @@ type member struct {
 	dir       string
 	api, data *port
 	stop      func() error
+	config    Config // But for the id, the folder and the token.
 }
 
 func (m *member) start() {
 	ctx, cancel := context.WithCancel(context.Background())
-	config := Config{NodeConfig: rest.NodeConfig{ID: m.node.ID, Dir: m.dir, Token: token}}
+	config := m.config
+	config.ID, config.Dir, config.Token = m.node.ID, m.dir, token
 	api, data, ended := m.api.lease(), m.data.lease(), make(chan error, 1)
 	go func() { ended <- serve(ctx, config, api, data) }()
 	m.stop = sync.OnceValue(func() error {
@@ -145,22 +149,31 @@ type cluster struct {
 	ctx     context.Context
 	members []*member
 	route   schemas.SafekeeperRoute
+	config  Config
 }
 
-func newCluster(t testing.TB) *cluster {
+func newCluster(t testing.TB) *cluster { return newClusterWith(t, Config{}) }
+
+func newClusterWith(t testing.TB, config Config) *cluster {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	t.Cleanup(cancel)
-	c := &cluster{t: t, ctx: ctx}
+	c := &cluster{t: t, ctx: ctx, config: config}
 	for _, id := range conf.Members {
-		m := &member{dir: t.TempDir(), api: newPort(t), data: newPort(t)}
-		m.node = schemas.Node{ID: id, API: "http://" + m.api.Addr().String(), Data: m.data.Addr().String()}
-		m.Client = client.New(m.node, token)
-		m.start()
-		t.Cleanup(func() { _ = m.stop() })
+		m := c.spare(id)
 		must(t, m.CreateTimeline(ctx, ref, waltest.Origin, conf))
 		c.members, c.route.Nodes = append(c.members, m), append(c.route.Nodes, m.node)
 	}
 	return c
+}
+
+// spare starts a safekeeper that holds nothing.
+func (c *cluster) spare(id schemas.NodeID) *member {
+	m := &member{dir: c.t.TempDir(), api: newPort(c.t), data: newPort(c.t), config: c.config}
+	m.node = schemas.Node{ID: id, API: "http://" + m.api.Addr().String(), Data: m.data.Addr().String()}
+	m.Client = client.New(m.node, token)
+	m.start()
+	c.t.Cleanup(func() { _ = m.stop() })
+	return m
 }
 
 func (c *cluster) elect(route schemas.SafekeeperRoute, onCommit func(schemas.LSN)) *client.Proposer {
@@ -219,20 +232,26 @@ func (c *cluster) requireServes(log *waltest.Log, nodes ...schemas.Node) {
 
 func (c *cluster) requireFollowed(log *waltest.Log, nodes []schemas.Node, afterEach func()) {
 	c.t.Helper()
+	c.requireDelivers(log, client.FollowConfig{Route: schemas.SafekeeperRoute{Nodes: nodes}, From: waltest.Origin.Start}, afterEach)
+}
+
+func (c *cluster) requireDelivers(log *waltest.Log, config client.FollowConfig, afterEach func()) {
+	c.t.Helper()
 	var got []byte
 	enough := errors.New("enough")
-	config := client.FollowConfig{Timeline: ref, Route: schemas.SafekeeperRoute{Nodes: nodes}, Token: token, From: waltest.Origin.Start}
+	config.Timeline, config.Token = ref, token
+	skipped := int(config.From - waltest.Origin.Start)
 	err := client.Follow(c.ctx, config, func(at schemas.LSN, wal []byte) error {
 		if at != config.From+schemas.LSN(len(got)) {
 			return errors.New("there is a gap")
 		}
 		got = append(got, wal...)
-		if afterEach(); len(got) >= len(log.Bytes) {
+		if afterEach(); skipped+len(got) >= len(log.Bytes) {
 			return enough
 		}
 		return nil
 	})
-	if !errors.Is(err, enough) || !bytes.Equal(got, log.Bytes) {
+	if !errors.Is(err, enough) || !bytes.Equal(got, log.Bytes[skipped:]) {
 		c.t.Fatalf("followed %d of %d bytes, or other ones: %v", len(got), len(log.Bytes), err)
 	}
 }

@@ -133,7 +133,7 @@ func (r *registry) install(x transfer, draft *walstore.Draft) (replace bool, err
 			pull.Held = &held
 			var state consensus.State
 			if state, replace, err = pull.Install(x.snapshot.Copy); err == nil && !replace {
-				t.acceptor.Learn(x.snapshot.Copy)
+				err = t.acceptor.Learn(x.snapshot.Copy)
 			}
 			if err != nil || !replace || draft == nil {
 				return err

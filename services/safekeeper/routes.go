@@ -24,6 +24,7 @@ func (s *server) routes() *rest.Server {
 	rest.Handle(api, "GET /v1/timelines", s.listTimelines)
 	rest.Handle(api, "PUT /v1/horizons", s.setHorizons)
 	rest.Handle(api, "GET "+timelineRoute, onTimeline(s, s.timelineStatus))
+	rest.Handle(api, "GET "+timelineRoute+"/tombstone", onTimeline(s, s.tombstone))
 	rest.Handle(api, "PUT "+timelineRoute, onTimeline(s, s.createTimeline))
 	rest.Handle(api, "DELETE "+timelineRoute, onTimeline(s, s.deleteTimeline))
 	rest.Handle(api, "PUT "+timelineRoute+"/exclude", onTimeline(s, s.exclude))
@@ -61,6 +62,11 @@ func (s *server) checkAccepted() error {
 
 func (s *server) timelineStatus(_ *http.Request, ref schemas.TimelineRef, _ rest.None) (client.Status, error) {
 	return s.timelines.apply(ref, nil)
+}
+
+func (s *server) tombstone(_ *http.Request, ref schemas.TimelineRef, _ rest.None) (client.Tombstone, error) {
+	stone, err := s.timelines.store.Tombstone(ref)
+	return client.Tombstone(stone), err
 }
 
 func (s *server) createTimeline(_ *http.Request, ref schemas.TimelineRef, in client.Creation) (rest.None, error) {

@@ -137,7 +137,11 @@ func (s *server) register(ctx context.Context, self schemas.Node) error {
 		identity, _ := s.timelines.store.Identity()
 		upcalls := controller.New(s.config.Controller, s.config.Token)
 		err := rest.Retry(ctx, func() error {
-			return upcalls.RegisterSafekeeper(ctx, schemas.Registration{Node: self, Identity: identity})
+			err := upcalls.RegisterSafekeeper(ctx, schemas.Registration{Node: self, Identity: identity})
+			if schemas.IsGuarded(err) { // A new catalog has recorded the folder, and `varve recover` will put timelines on it.
+				s.accepted.Store(true)
+			}
+			return err
 		})
 		if ctx.Err() != nil {
 			return nil

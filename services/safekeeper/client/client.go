@@ -39,6 +39,12 @@ type Status struct {
 	Proposers    int         `json:"proposers"` // How many are connected.
 }
 
+// Tombstone says under which generation a safekeeper last removed a timeline. Zero is never.
+type Tombstone struct {
+	Generation schemas.Generation `json:"generation"`
+	Whole      bool               `json:"deleted"` // The timeline was deleted, not just this node excluded from it.
+}
+
 // TermBump is the body of a request that raises a timeline's term.
 type TermBump struct {
 	Term schemas.Term `json:"term"`
@@ -104,6 +110,11 @@ func (c *Client) PullTimeline(ctx context.Context, ref schemas.TimelineRef, pull
 // Status returns the safekeeper's state of a timeline.
 func (c *Client) Status(ctx context.Context, ref schemas.TimelineRef) (Status, error) {
 	return rest.Call[Status](ctx, c.api, http.MethodGet, timelinePath(ref), nil)
+}
+
+// Tombstone tells a timeline that was removed from one that was never there.
+func (c *Client) Tombstone(ctx context.Context, ref schemas.TimelineRef) (Tombstone, error) {
+	return rest.Call[Tombstone](ctx, c.api, http.MethodGet, timelinePath(ref)+"/tombstone", nil)
 }
 
 func timelinePath(ref schemas.TimelineRef) string {

@@ -87,9 +87,9 @@ func (f *follower) note(from *watched, progress protocol.Progress, failure error
 	case pruned == len(f.members):
 		f.fail(schemas.Errorf(schemas.CodeStale, "the safekeepers have pruned timeline %s up to %s, so they have no WAL at %s: start from the last committed txn", f.config.Timeline, progress.Oldest, f.next))
 	case f.adrift():
-		signal(f.doubts)
+		nudge(f.doubts)
 	}
-	signal(f.news)
+	nudge(f.news)
 }
 
 // adrift reports whether the route may be old. Commits need a majority, so with half of
@@ -147,7 +147,7 @@ func (f *follower) fetchRoute(ctx context.Context) (schemas.SafekeeperRoute, err
 	return route, checkRoute(f.config.Timeline, route)
 }
 
-func signal(c chan struct{}) {
+func nudge(c chan struct{}) {
 	select {
 	case c <- struct{}{}:
 	default:

@@ -11,12 +11,14 @@ package archive
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/pgvarve/varve/schemas"
@@ -133,8 +135,24 @@ func (a Archive) List(ctx context.Context) (Listing, error) {
 
 // Listed reports whether listing has o, at its full size.
 func (a Archive) Listed(listing Listing, o Object) bool {
-	return listing[o.Key] == int64(len(a.header(o)))+int64(o.To-o.From)+crc32.Size
+	return listing[o.Key] == a.overhead()+int64(o.To-o.From)
 }
+
+// Covering returns the listed objects that hold the byte at lsn, whoever wrote them, longest first.
+func (a Archive) Covering(listing Listing, lsn schemas.LSN) (objects []Object) {
+	whole := a.Whole(lsn)
+	for key, size := range listing {
+		o := Object{Key: key, From: whole.From}
+		o.To = o.From + schemas.LSN(max(size-a.overhead(), 0))
+		if strings.HasPrefix(key, whole.Key) && lsn < o.To && o.To <= whole.To {
+			objects = append(objects, o)
+		}
+	}
+	slices.SortFunc(objects, func(a, b Object) int { return cmp.Or(cmp.Compare(b.To, a.To), cmp.Compare(a.Key, b.Key)) })
+	return objects
+}
+
+func (a Archive) overhead() int64 { return int64(len(a.header(Object{}))) + crc32.Size }
 
 // Sweep deletes those of the listed objects that extent has no use for: whole segments
 // that are pruned, which nobody needs, and this member's other partial ones.

@@ -36,7 +36,6 @@ const (
 	typeProgress  = wire.FirstType + 2
 	typeSnapshot  = wire.FirstType + 3
 	typePiece     = wire.FirstType + 4
-	typeIdentity  = wire.FirstType + 5
 	typeConsensus = wire.FirstType + 16 // Plus the message's kind.
 )
 
@@ -52,11 +51,10 @@ type Purpose uint8
 
 // The purposes.
 const (
-	Propose  Purpose = iota + 1
-	Follow           // Committed WAL, from Open.From on.
-	Watch            // How far the WAL is committed.
-	Copy             // The state and the log, for a peer, from Open.From on if that is still there.
-	Identify         // Which node this is. The rest of Open is unused.
+	Propose Purpose = iota + 1
+	Follow          // Committed WAL, from Open.From on.
+	Watch           // How far the WAL is committed.
+	Copy            // The state and the log, for a peer, from Open.From on if that is still there.
 )
 
 // Open binds a connection to a timeline.
@@ -128,21 +126,6 @@ func ReadProgress(frames *wire.Reader) (Progress, error) {
 	}
 	p := Progress{Commit: schemas.LSN(f.Uint64()), Oldest: schemas.LSN(f.Uint64()), Generation: schemas.Generation(f.Uint32())}
 	return p, f.Err()
-}
-
-// AppendIdentity appends an Identity frame.
-func AppendIdentity(buf []byte, id schemas.NodeID) []byte {
-	return wire.Finish(append32(wire.Begin(buf, typeIdentity), id), len(buf))
-}
-
-// ReadIdentity reads an Identity frame.
-func ReadIdentity(frames *wire.Reader) (schemas.NodeID, error) {
-	_, f, err := next(frames, typeIdentity, typeIdentity)
-	if err != nil {
-		return 0, err
-	}
-	id := schemas.NodeID(f.Uint32())
-	return id, f.Err()
 }
 
 // next reads a frame whose type lies from first to last, or the error sent in its place.

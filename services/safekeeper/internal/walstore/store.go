@@ -81,7 +81,7 @@ func (s *Store) Control(ref schemas.TimelineRef) (Control, error) {
 	if c.Node != s.node || c.Timeline != ref {
 		return c, schemas.Errorf(schemas.CodeBroken, "%s holds timeline %s of safekeeper %d: give each node its own folder and id", dir, c.Timeline, c.Node)
 	}
-	stone, err := s.tombstone(ref)
+	stone, err := s.Tombstone(ref)
 	if err != nil || !stone.forbids(s.node, c.State.Conf) {
 		return c, err
 	}

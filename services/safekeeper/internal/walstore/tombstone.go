@@ -26,7 +26,7 @@ func (t Tombstone) forbids(node schemas.NodeID, conf schemas.Configuration) bool
 // CheckTombstone refuses a new copy under conf that comes after the timeline's removal.
 // It returns the generation of that removal, or zero.
 func (s *Store) CheckTombstone(ref schemas.TimelineRef, conf schemas.Configuration) (schemas.Generation, error) {
-	stone, err := s.tombstone(ref)
+	stone, err := s.Tombstone(ref)
 	if err == nil && stone.forbids(s.node, conf) {
 		err = schemas.Errorf(schemas.CodeStale,
 			"timeline %s was removed from safekeeper %d at generation %d: only a later generation can bring it back", ref, s.node, stone.Generation)
@@ -37,7 +37,7 @@ func (s *Store) CheckTombstone(ref schemas.TimelineRef, conf schemas.Configurati
 // Delete removes a timeline. The tombstone comes first, so that no late creation or
 // pull can bring it back.
 func (s *Store) Delete(ref schemas.TimelineRef, stone Tombstone) error {
-	old, err := s.tombstone(ref)
+	old, err := s.Tombstone(ref)
 	if err != nil {
 		return err
 	}
@@ -62,7 +62,8 @@ func (s *Store) Swept(ref schemas.TimelineRef) error {
 	return os.RemoveAll(filepath.Join(s.litter, nameOf(ref)))
 }
 
-func (s *Store) tombstone(ref schemas.TimelineRef) (Tombstone, error) {
+// Tombstone returns a timeline's tombstone, which a later copy leaves in place.
+func (s *Store) Tombstone(ref schemas.TimelineRef) (Tombstone, error) {
 	f, err := readSealed(filepath.Join(s.tombstones, nameOf(ref)), tombstoneMagic)
 	if errors.Is(err, fs.ErrNotExist) {
 		return Tombstone{}, nil
