@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"net"
 	"slices"
@@ -53,6 +54,7 @@ type port struct {
 	serving  *lease
 	paused   sync.RWMutex // While it is locked, the server reads nothing.
 	accepted atomic.Int64
+	lingers  bool
 }
 
 // lease is one server's use of a port.
@@ -68,11 +70,11 @@ type pausable struct {
 	port *port
 }
 
-func newPort(t testing.TB) *port {
+func newPort(t testing.TB, lingers bool) *port {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	t.Cleanup(func() { _ = listener.Close() })
-	p := &port{Listener: listener}
+	p := &port{Listener: listener, lingers: lingers}
 	p.lease().close()
 	go p.dispatch()
 	return p
@@ -119,6 +121,15 @@ func (c pausable) Read(p []byte) (int, error) {
 	c.port.paused.RLock()
 	defer c.port.paused.RUnlock()
 	return n, err
+}
+
+// Close waits for a REST client to hang up too. Otherwise its next call, after a restart,
+// could go out on this connection.
+func (c pausable) Close() error {
+	if tcp := c.Conn.(*net.TCPConn); c.port.lingers && errors.Join(tcp.CloseWrite(), tcp.SetReadDeadline(time.Now().Add(time.Second))) == nil {
+		_, _ = io.Copy(io.Discard, tcp)
+	}
+	return c.Conn.Close()
 }
 
 // member is a real safekeeper on loopback.
@@ -168,7 +179,7 @@ func newClusterWith(t testing.TB, config Config) *cluster {
 
 // spare starts a safekeeper that holds nothing.
 func (c *cluster) spare(id schemas.NodeID) *member {
-	m := &member{dir: c.t.TempDir(), api: newPort(c.t), data: newPort(c.t), config: c.config}
+	m := &member{dir: c.t.TempDir(), api: newPort(c.t, true), data: newPort(c.t, false), config: c.config}
 	m.node = schemas.Node{ID: id, API: "http://" + m.api.Addr().String(), Data: m.data.Addr().String()}
 	m.Client = client.New(m.node, token)
 	m.start()
