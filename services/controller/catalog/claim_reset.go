@@ -51,6 +51,9 @@ func planReset(ctx context.Context, tx pgx.Tx, in schemas.ResetBranchInput) (old
 	if err != nil {
 		return old, next, err
 	}
+	if err := refuseChanges(ctx, tx, tenant, &old); err != nil {
+		return old, next, err
+	}
 	from := in.From
 	if in.At != "" {
 		from = cmp.Or(from, old.Name)

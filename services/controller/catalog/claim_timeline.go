@@ -11,9 +11,9 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-// ClaimNewBranch reserves a branch's name and chooses its nodes. From here on its
-// parent cannot be deleted.
-func (c *Catalog) ClaimNewBranch(ctx context.Context, holder Holder, tenantName, name, from string) (Claim, error) {
+// ClaimNewBranch reserves a branch's name and chooses its nodes, but for safekeepers that
+// are given. From here on its parent cannot be deleted.
+func (c *Catalog) ClaimNewBranch(ctx context.Context, holder Holder, tenantName, name, from string, safekeepers ...schemas.NodeID) (Claim, error) {
 	return c.acquire(ctx, holder, func(tx pgx.Tx) (Claim, error) {
 		tenant, parent, err := lockReadyTimeline(ctx, tx, tenantName, from)
 		if err != nil {
@@ -23,7 +23,7 @@ func (c *Catalog) ClaimNewBranch(ctx context.Context, holder Holder, tenantName,
 			return Claim{}, err
 		}
 		claim := Claim{Tenant: tenant.ID, Timeline: schemas.NewTimelineID()}
-		return claim, insertTimeline(ctx, tx, claim.TimelineRef(), name, &parent.Ref.Timeline)
+		return claim, insertTimeline(ctx, tx, claim.TimelineRef(), name, &parent.Ref.Timeline, safekeepers...)
 	})
 }
 
@@ -52,6 +52,9 @@ func refuseTakenName(ctx context.Context, tx pgx.Tx, tenant Tenant, name string)
 func lockDeletable(ctx context.Context, tx pgx.Tx, tenantName, name string) (Timeline, error) {
 	tenant, timeline, err := lockReadyTimeline(ctx, tx, tenantName, name)
 	if err != nil {
+		return timeline, err
+	}
+	if err := refuseChanges(ctx, tx, tenant, &timeline); err != nil {
 		return timeline, err
 	}
 	subject := tenant.Name + "/" + timeline.Name
@@ -90,8 +93,8 @@ func lockReadyTimeline(ctx context.Context, tx pgx.Tx, tenantName, name string) 
 	return tenant, timeline, refuseRivals(ctx, tx, tenant.ID, subject, `$2 IN (timeline_id, replaces)`, timeline.Ref.Timeline)
 }
 
-func insertTimeline(ctx context.Context, tx pgx.Tx, ref schemas.TimelineRef, name string, parent *schemas.TimelineID) error {
-	safekeepers, err := chooseSafekeepers(ctx, tx)
+func insertTimeline(ctx context.Context, tx pgx.Tx, ref schemas.TimelineRef, name string, parent *schemas.TimelineID, wanted ...schemas.NodeID) error {
+	safekeepers, err := chooseSafekeepers(ctx, tx, wanted...)
 	if err != nil {
 		return err
 	}
@@ -187,11 +190,12 @@ func (c *Catalog) ForgetEndpoints(ctx context.Context, id ClaimID) error {
 }
 
 // CondemnLogs makes the deletion of the timelines that a claim removes pending on each
-// of their safekeepers. None has heard of a timeline that has no origin.
+// of their safekeepers, and on each former one that has yet to be excluded. None has heard of a timeline that has no origin.
 func (c *Catalog) CondemnLogs(ctx context.Context, id ClaimID) error {
 	return c.forDoomed(ctx, id, `
 		INSERT INTO pending_safekeeper_ops (node, tenant_id, timeline_id, op, generation)
-		SELECT DISTINCT node, tenant_id, id, 'delete', generation FROM timelines, unnest(sk_set || new_sk_set) node
+		SELECT DISTINCT node, tenant_id, id, 'delete', generation FROM timelines l, unnest(sk_set || new_sk_set || ARRAY(
+			SELECT o.node FROM pending_safekeeper_ops o WHERE (o.tenant_id, o.timeline_id) = (l.tenant_id, l.id))) node
 		WHERE tenant_id = $1 AND ($3 OR id = $2) AND start_lsn <> 0
 		ON CONFLICT (tenant_id, timeline_id, node) DO UPDATE SET op = 'delete', generation = excluded.generation`)
 }

@@ -39,6 +39,7 @@ type Timeline struct {
 	BranchAt      schemas.LSN         // What the pageservers were asked for; zero until then.
 	Origin        schemas.LogOrigin   // Its Start is zero until they have committed the timeline.
 	Configuration schemas.Configuration
+	Notified      schemas.Generation // The last that the outside control plane has taken.
 	Compute       schemas.NodeID
 	CreatedAt     time.Time
 }
@@ -57,7 +58,7 @@ const (
 	selectTimelines = `
 		SELECT l.tenant_id, l.id, l.name, l.state, l.parent_id, coalesce(l.branch_at, 0), l.source, l.replaces, l.branch_time,
 		       l.start_lsn, l.system_id, l.segment_size, t.pg_version,
-		       l.generation, l.sk_set, l.new_sk_set, l.compute_node, l.created_at
+		       l.generation, l.sk_set, l.new_sk_set, l.cplane_notified_generation, l.compute_node, l.created_at
 		FROM timelines l JOIN tenants t ON t.id = l.tenant_id `
 	selectNodes = `SELECT id, api, data, zone, availability, policy FROM nodes `
 )
@@ -70,7 +71,7 @@ func scanTimeline(row pgx.CollectableRow) (l Timeline, err error) {
 	)
 	err = row.Scan(&l.Ref.Tenant, &l.Ref.Timeline, &l.Name, &l.State, &l.Parent, &l.BranchAt, &l.Source, &replaces, &branchTime,
 		&l.Origin.Start, &systemID, &l.Origin.SegmentSize, &l.Origin.PGVersion,
-		&l.Configuration.Generation, &l.Configuration.Members, &l.Configuration.NewMembers, &l.Compute, &l.CreatedAt)
+		&l.Configuration.Generation, &l.Configuration.Members, &l.Configuration.NewMembers, &l.Notified, &l.Compute, &l.CreatedAt)
 	l.Origin.SystemID, l.Replaces, l.BranchTime = uint64(systemID), orZero(replaces), orZero(branchTime).UTC()
 	return l, err
 }

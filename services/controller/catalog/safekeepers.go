@@ -9,36 +9,43 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-// membersPerTimeline is how many safekeepers hold a new timeline.
-const membersPerTimeline = 3
-
-// chooseSafekeepers takes an offline member if it must, as long as a majority is active.
-func chooseSafekeepers(ctx context.Context, tx pgx.Tx) ([]schemas.NodeID, error) {
-	ids, active, err := ranked(ctx, tx, schemas.RoleSafekeeper, `SELECT count(*) FROM timelines WHERE n.id = ANY(sk_set)`)
-	if err != nil {
-		return nil, err
-	}
-	if majority := membersPerTimeline/2 + 1; len(ids) < membersPerTimeline || active < majority {
-		return nil, schemas.Errorf(schemas.CodeConflict,
-			"a branch needs %d safekeepers, %d of them active, but there are %d, and %d active: start more; `varve status` shows them",
-			membersPerTimeline, majority, len(ids), active)
-	}
-	return slices.Sorted(slices.Values(ids[:membersPerTimeline])), nil
-}
-
 // DescribeSafekeepers returns the safekeepers with their loads, by id.
 func (c *Catalog) DescribeSafekeepers(ctx context.Context) ([]schemas.Safekeeper, error) {
-	return collect(ctx, c.pool, pgx.RowToStructByPos[schemas.Safekeeper], `
-		SELECT id, api, availability, (SELECT count(*) FROM timelines WHERE n.id = ANY(sk_set || new_sk_set))
+	return describeSafekeepers(ctx, c.pool)
+}
+
+func describeSafekeepers(ctx context.Context, q querier) ([]schemas.Safekeeper, error) {
+	return collect(ctx, q, pgx.RowToStructByPos[schemas.Safekeeper], `
+		SELECT id, api, data, zone, status, availability, policy, lost,
+		       (SELECT count(*) FROM timelines WHERE n.id = ANY(sk_set || new_sk_set)),
+		       (SELECT count(*) FROM pending_safekeeper_ops WHERE node = n.id)
 		FROM nodes n WHERE role = 'safekeeper' ORDER BY id`)
 }
 
 // SafekeeperRoute says where to find the members of a configuration, old and new.
 func (c *Catalog) SafekeeperRoute(ctx context.Context, conf schemas.Configuration) (schemas.SafekeeperRoute, error) {
-	nodes, err := collect(ctx, c.pool, pgx.RowToStructByPos[schemas.Node],
-		`SELECT id, api, data, zone FROM nodes WHERE role = 'safekeeper' AND id = ANY($1) ORDER BY id`,
-		slices.Concat(conf.Members, conf.NewMembers))
-	return schemas.SafekeeperRoute{Generation: conf.Generation, Nodes: nodes}, err
+	book, err := c.SafekeeperBook(ctx)
+	return book.Route(conf), err
+}
+
+// SafekeeperBook holds the safekeepers' addresses, by id. It leaves out those whose disks
+// are lost, so that nothing is ever sent to the empty folder that has taken one's place.
+type SafekeeperBook []Node
+
+// SafekeeperBook returns the addresses as they stand.
+func (c *Catalog) SafekeeperBook(ctx context.Context) (SafekeeperBook, error) {
+	return collect(ctx, c.pool, scanNode, selectNodes+`WHERE role = 'safekeeper' AND NOT lost ORDER BY id`)
+}
+
+// Route says where to find the members of a configuration, old and new.
+func (b SafekeeperBook) Route(conf schemas.Configuration) schemas.SafekeeperRoute {
+	route := schemas.SafekeeperRoute{Generation: conf.Generation}
+	for _, node := range b {
+		if slices.Contains(conf.Members, node.ID) || slices.Contains(conf.NewMembers, node.ID) {
+			route.Nodes = append(route.Nodes, node.Node)
+		}
+	}
+	return route
 }
 
 // safekeeperRoutes returns a route for each of a tenant's timelines.
