@@ -87,7 +87,7 @@ func (s *Steps) DeleteLogs(ctx context.Context, id catalog.ClaimID) error {
 			continue // No safekeeper was asked for it.
 		}
 		for _, member := range timeline.Members() {
-			op := catalog.SafekeeperOp{Node: member, Timeline: timeline.Ref, Delete: true, Generation: timeline.Configuration.Generation}
+			op := catalog.SafekeeperOp{Node: member, Timeline: timeline.Ref, Kind: catalog.OpDelete, Generation: timeline.Configuration.Generation + 1}
 			group.Go(func() error { return s.deleteLog(ctx, op) })
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgvarve/varve/schemas"
+	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
 
 // A timeline's configuration changes only here, by a compare-and-swap on its generation.
@@ -54,24 +55,20 @@ func swapAll(ctx context.Context, tx pgx.Tx, id ClaimID, at []Stage, only *schem
 
 const ofChange = ` WHERE (claim, tenant_id, timeline_id) = ($1, $2, $3)`
 
-func (s swap) store(batch *pgx.Batch, id ClaimID, stage Stage, members, newMembers []schemas.NodeID) {
-	next := s.Expected + 1
+func (s swap) store(batch *pgx.Batch, id ClaimID, stage Stage, next schemas.Configuration) {
 	batch.Queue(`UPDATE timelines SET generation = $3, sk_set = $4, new_sk_set = $5 WHERE tenant_id = $1 AND id = $2`,
-		s.Ref.Tenant, s.Ref.Timeline, next, members, newMembers)
-	batch.Queue(`UPDATE membership_changes SET generation = $4, stage = $5`+ofChange, id, s.Ref.Tenant, s.Ref.Timeline, next, stage)
+		s.Ref.Tenant, s.Ref.Timeline, next.Generation, next.Members, next.NewMembers)
+	batch.Queue(`UPDATE membership_changes SET generation = $4, stage = $5`+ofChange, id, s.Ref.Tenant, s.Ref.Timeline, next.Generation, stage)
 }
 
-// settle ends the joint configuration. Every node of it has yet to hear how.
-func (s swap) settle(batch *pgx.Batch, id ClaimID, members []schemas.NodeID) {
-	s.store(batch, id, StageFinal, members, nil)
+// settle ends the change with one of its two sets. Every node of both has yet to hear which.
+func (s swap) settle(batch *pgx.Batch, id ClaimID, next schemas.Configuration) {
+	s.store(batch, id, StageFinal, next)
 	batch.Queue(`
 		INSERT INTO pending_safekeeper_ops (node, tenant_id, timeline_id, op, generation)
 		SELECT DISTINCT node, $1::uuid, $2::uuid, CASE WHEN node = ANY($4) THEN 'create' ELSE 'exclude' END, $5::integer FROM unnest($3::integer[]) node
 		ON CONFLICT (tenant_id, timeline_id, node) DO UPDATE SET op = excluded.op, generation = excluded.generation`,
-		s.Ref.Tenant, s.Ref.Timeline, slices.Concat(s.Present.Members, s.Present.NewMembers), members, s.Expected+1)
-	batch.Queue(`UPDATE remote_consistent_lsns SET announced = 0 WHERE (tenant_id, timeline_id, partition) IN (
-		SELECT tenant_id, timeline_id, partition FROM remote_consistent_lsns WHERE tenant_id = $1 AND timeline_id = $2 FOR NO KEY UPDATE SKIP LOCKED)`,
-		s.Ref.Tenant, s.Ref.Timeline)
+		s.Ref.Tenant, s.Ref.Timeline, slices.Concat(s.Present.Members, s.Desired), next.Members, next.Generation)
 }
 
 func (s swap) giveUp(batch *pgx.Batch, id ClaimID, why string) {
@@ -79,19 +76,24 @@ func (s swap) giveUp(batch *pgx.Batch, id ClaimID, why string) {
 }
 
 func (s swap) turnBack(batch *pgx.Batch, id ClaimID, why string) {
-	if s.Stage == StageClaimed || s.Stage == StagePinged {
+	if s.Stage == StageClaimed { // No safekeeper has been told anything.
 		s.giveUp(batch, id, why)
 		return
 	}
-	s.settle(batch, id, s.Present.Members)
+	s.settle(batch, id, safekeeper.Abort(s.Present))
 	batch.Queue(`UPDATE membership_changes SET failure = $4`+ofChange, id, s.Ref.Tenant, s.Ref.Timeline, why)
 }
 
-// StoreJoint gives each timeline whose new set has been pinged its joint configuration.
+// StoreJoint gives each timeline that has been copied ahead its joint configuration.
 func (c *Catalog) StoreJoint(ctx context.Context, id ClaimID) error {
 	return c.withBatch(ctx, id, func(tx pgx.Tx) error {
-		return swapAll(ctx, tx, id, []Stage{StagePinged}, nil, func(batch *pgx.Batch, s swap) {
-			s.store(batch, id, StageJoint, s.Present.Members, s.Desired)
+		return swapAll(ctx, tx, id, []Stage{StageCopied}, nil, func(batch *pgx.Batch, s swap) {
+			joint, err := safekeeper.Joint(s.Present, s.Desired)
+			if err != nil {
+				s.giveUp(batch, id, err.Error())
+				return
+			}
+			s.store(batch, id, StageJoint, joint)
 			batch.Queue(`DELETE FROM pending_safekeeper_ops WHERE tenant_id = $1 AND timeline_id = $2 AND op = 'exclude' AND node = ANY($3)`,
 				s.Ref.Tenant, s.Ref.Timeline, s.Desired)
 		})
@@ -102,12 +104,12 @@ func (c *Catalog) StoreJoint(ctx context.Context, id ClaimID) error {
 // that set alone.
 func (c *Catalog) StoreFinal(ctx context.Context, id ClaimID) error {
 	return c.withBatch(ctx, id, func(tx pgx.Tx) error {
-		return swapAll(ctx, tx, id, []Stage{StageSynced}, nil, func(batch *pgx.Batch, s swap) { s.settle(batch, id, s.Present.NewMembers) })
+		return swapAll(ctx, tx, id, []Stage{StageSynced}, nil, func(batch *pgx.Batch, s swap) { s.settle(batch, id, safekeeper.Final(s.Present)) })
 	})
 }
 
-// TurnBack gives up the changes of a batch that have not reached a stage. One that is
-// joint returns to its old set, under a new generation. One that is final stays.
+// TurnBack gives up the changes of a batch that have not reached a stage. They return to
+// their old sets, under new generations. One that is final stays.
 func (c *Catalog) TurnBack(ctx context.Context, id ClaimID, before Stage, why string) error {
 	return c.withBatch(ctx, id, func(tx pgx.Tx) error {
 		return swapAll(ctx, tx, id, stagesBefore(before), nil, func(batch *pgx.Batch, s swap) { s.turnBack(batch, id, storable(why)) })

@@ -16,6 +16,7 @@ type Stage string
 const (
 	StageClaimed   Stage = "claimed"
 	StagePinged    Stage = "pinged"
+	StageCopied    Stage = "copied"
 	StageJoint     Stage = "joint"
 	StageAnnounced Stage = "announced"
 	StageFenced    Stage = "fenced"
@@ -28,7 +29,7 @@ const (
 )
 
 var stages = []Stage{
-	StageClaimed, StagePinged, StageJoint, StageAnnounced, StageFenced, StagePulled, StageBumped, StageSynced,
+	StageClaimed, StagePinged, StageCopied, StageJoint, StageAnnounced, StageFenced, StagePulled, StageBumped, StageSynced,
 	StageFinal, StageDelivered, StageRerouted,
 }
 
@@ -129,6 +130,12 @@ func scanDriver(row pgx.CollectableRow) (d Driver, err error) {
 // ended, the controller starts schemas.WorkflowFinishPending.
 func (c *Catalog) Drivers(ctx context.Context) ([]Driver, error) {
 	return collect(ctx, c.pool, scanDriver, selectDrivers)
+}
+
+// HoldsChanges reports whether any timeline of a batch has yet to be released.
+func (c *Catalog) HoldsChanges(ctx context.Context, id ClaimID) (held bool, err error) {
+	err = c.pool.QueryRow(ctx, `SELECT EXISTS (SELECT FROM membership_changes WHERE claim = $1 AND released_at IS NULL)`, id).Scan(&held)
+	return held, explain(err)
 }
 
 // AbandonedJoints returns some of the timelines that are joint, though nothing holds them.

@@ -52,9 +52,13 @@ func inService(node schemas.Safekeeper) error {
 	case node.Policy != schemas.PolicyActive:
 		return schemas.Errorf(schemas.CodeConflict, "safekeeper %d is being decommissioned: choose another from `varve safekeeper list`", node.ID)
 	case node.DiskLost:
-		return schemas.Errorf(schemas.CodeConflict, "safekeeper %d has lost its disk: replace it with `varve safekeeper decommission %[1]d`", node.ID)
+		return errDiskLost(node.ID)
 	}
 	return nil
+}
+
+func errDiskLost(id schemas.NodeID) error {
+	return schemas.Errorf(schemas.CodeConflict, "safekeeper %d has lost its disk: replace it with `varve safekeeper decommission %[1]d`", id)
 }
 
 // canJoin refuses a node that cannot be given a timeline now.

@@ -27,12 +27,16 @@ type selector struct {
 
 func (s Selection) selector(ctx context.Context, tx pgx.Tx) (selector, error) {
 	if s.From != 0 {
-		return selector{s, `(l.sk_set @> ARRAY[$1::integer] OR l.new_sk_set IS NOT NULL AND $1 = ANY(l.new_sk_set)) AND NOT $2 = ANY(l.sk_set)`, []any{s.From, s.To}}, nil
+		return selector{s, involves + ` AND NOT $2 = ANY(l.sk_set)`, []any{s.From, s.To}}, nil
 	}
 	tenant, err := findTenant(ctx, tx, s.Tenant, "")
 	s.Set = sortedSet(s.Set)
 	return selector{s, `l.tenant_id = $1 AND (l.new_sk_set IS NOT NULL OR NOT (l.sk_set @> $2 AND l.sk_set <@ $2))`, []any{tenant.ID, s.Set}}, err
 }
+
+// involves is a condition on a timeline l: the safekeeper $1 is a member, or about to be one.
+const involves = `($1::integer = ANY(l.sk_set || l.new_sk_set) OR (l.tenant_id, l.id) IN (
+	SELECT tenant_id, timeline_id FROM membership_changes WHERE released_at IS NULL AND $1 = ANY(desired)))`
 
 // untried is a condition on a timeline l, for the run $3.
 const untried = ` AND NOT EXISTS (SELECT FROM membership_changes c WHERE (c.run_id, c.tenant_id, c.timeline_id) = ($3, l.tenant_id, l.id))`

@@ -190,11 +190,12 @@ func (c *Catalog) ForgetEndpoints(ctx context.Context, id ClaimID) error {
 }
 
 // CondemnLogs makes the deletion of the timelines that a claim removes pending on each
-// of their safekeepers, and on each former one that has yet to be excluded. None has heard of a timeline that has no origin.
+// of their safekeepers, and on each former one that has yet to be excluded. The
+// generation is one that no pull can carry. None has heard of a timeline that has no origin.
 func (c *Catalog) CondemnLogs(ctx context.Context, id ClaimID) error {
 	return c.forDoomed(ctx, id, `
 		INSERT INTO pending_safekeeper_ops (node, tenant_id, timeline_id, op, generation)
-		SELECT DISTINCT node, tenant_id, id, 'delete', generation FROM timelines l, unnest(sk_set || new_sk_set || ARRAY(
+		SELECT DISTINCT node, tenant_id, id, 'delete', generation + 1 FROM timelines l, unnest(sk_set || new_sk_set || ARRAY(
 			SELECT o.node FROM pending_safekeeper_ops o WHERE (o.tenant_id, o.timeline_id) = (l.tenant_id, l.id))) node
 		WHERE tenant_id = $1 AND ($3 OR id = $2) AND start_lsn <> 0
 		ON CONFLICT (tenant_id, timeline_id, node) DO UPDATE SET op = 'delete', generation = excluded.generation`)

@@ -28,13 +28,12 @@ func (c *Catalog) SafekeeperRoute(ctx context.Context, conf schemas.Configuratio
 	return book.Route(conf), err
 }
 
-// SafekeeperBook holds the safekeepers' addresses, by id. It leaves out those whose disks
-// are lost, so that nothing is ever sent to the empty folder that has taken one's place.
+// SafekeeperBook holds the safekeepers' addresses, by id, for making many routes.
 type SafekeeperBook []Node
 
 // SafekeeperBook returns the addresses as they stand.
 func (c *Catalog) SafekeeperBook(ctx context.Context) (SafekeeperBook, error) {
-	return collect(ctx, c.pool, scanNode, selectNodes+`WHERE role = 'safekeeper' AND NOT lost ORDER BY id`)
+	return c.Nodes(ctx, schemas.RoleSafekeeper)
 }
 
 // Route says where to find the members of a configuration, old and new.

@@ -13,6 +13,13 @@ func (c *Client) Register(ctx context.Context, role schemas.Role, node schemas.N
 	return call[schemas.Assignment](ctx, c, http.MethodPost, node, "/upcall/v1/register/%s", string(role))
 }
 
+// RegisterSafekeeper announces a safekeeper that has just started. It answers CodeConflict
+// if the id is known with another folder, or has been decommissioned.
+func (c *Client) RegisterSafekeeper(ctx context.Context, self schemas.Registration) error {
+	_, err := call[rest.None](ctx, c, http.MethodPost, self, "/upcall/v1/register/%s", string(schemas.RoleSafekeeper))
+	return err
+}
+
 // BeginTxn asks for a partition's open txn.
 func (c *Client) BeginTxn(ctx context.Context, in schemas.BeginTxn) (schemas.TxnGrant, error) {
 	return call[schemas.TxnGrant](ctx, c, http.MethodPost, in, "/upcall/v1/txn/begin")

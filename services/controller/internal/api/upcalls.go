@@ -12,7 +12,7 @@ import (
 
 // upcallRoutes are for nodes. They need the catalog, but not Temporal.
 func (a *API) upcallRoutes(server *rest.Server) {
-	upcall(a, server, "POST /upcall/v1/register/{role}", func(r *http.Request, node schemas.Node) (schemas.Assignment, error) {
+	upcall(a, server, "POST /upcall/v1/register/{role}", func(r *http.Request, node schemas.Registration) (schemas.Assignment, error) {
 		return a.register(r.Context(), schemas.Role(r.PathValue("role")), node)
 	})
 	upcall(a, server, "POST /upcall/v1/txn/begin", func(r *http.Request, in schemas.BeginTxn) (schemas.TxnGrant, error) {
@@ -55,17 +55,22 @@ func upcall[In, Out any](a *API, server *rest.Server, pattern string, handler fu
 
 // register records the node before it reads the assignment, so a change in between is
 // sent to the node's new address.
-func (a *API) register(ctx context.Context, role schemas.Role, node schemas.Node) (assignment schemas.Assignment, err error) {
-	if err := checkNode(role, node); err != nil {
+func (a *API) register(ctx context.Context, role schemas.Role, node schemas.Registration) (assignment schemas.Assignment, err error) {
+	if err := checkNode(role, node.Node); err != nil {
 		return assignment, err
 	}
-	if err := a.Catalog.Register(ctx, role, node); err != nil {
+	if role == schemas.RoleSafekeeper {
+		err = a.Catalog.RegisterSafekeeper(ctx, node)
+	} else {
+		err = a.Catalog.Register(ctx, role, node.Node)
+	}
+	if err != nil {
 		return assignment, err
 	}
 	slog.InfoContext(ctx, "a node has registered", "role", role, "node", node.ID, "api", node.API)
 	switch role {
 	case schemas.RolePageserver:
-		assignment.Locations, err = a.Catalog.Locations(ctx, node.ID)
+		assignment.Locations, err = a.Catalog.StartingLocations(ctx, node.ID)
 	case schemas.RoleCompute:
 		assignment.Endpoints, err = a.Endpoints.Assignment(ctx, node.ID)
 	}
