@@ -38,7 +38,7 @@ func (s *Steps) ClaimTenant(ctx context.Context, in schemas.DeleteTenantInput) (
 
 // ClaimNewBranch reserves a branch's name and chooses its nodes.
 func (s *Steps) ClaimNewBranch(ctx context.Context, in schemas.CreateBranchInput) (catalog.ClaimID, error) {
-	claim, err := s.catalog.ClaimNewBranch(ctx, holder(ctx), in.Tenant, in.Name, in.From)
+	claim, err := s.catalog.ClaimNewBranch(ctx, holder(ctx), in.Tenant, in.Name, in.From, in.Safekeepers...)
 	return claim.ID, err
 }
 

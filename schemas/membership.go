@@ -96,6 +96,12 @@ type BranchStarted struct {
 	Safekeepers []SafekeeperID `json:"safekeepers"`
 }
 
+// BranchState is a Branch with its Membership.
+type BranchState struct {
+	Branch
+	Membership
+}
+
 // Membership is a timeline's configuration, and the change of it that is under way.
 type Membership struct {
 	TenantID           TenantID          `json:"tenant_id"`

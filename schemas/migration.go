@@ -81,6 +81,12 @@ type MigrationsStarted struct {
 	Staying  int                `json:"staying,omitempty" doc:"Timelines that stay, because the destination is a member already"`
 }
 
+// MigrationAborted is the configuration that an abort has gone back to.
+type MigrationAborted struct {
+	ID OperationID `json:"id" doc:"The operation that was making the change"`
+	Configuration
+}
+
 // CheckSafekeeperSet refuses a set that is empty, or names a node twice.
 func CheckSafekeeperSet(set []NodeID) error {
 	if len(set) == 0 {

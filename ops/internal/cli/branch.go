@@ -13,7 +13,16 @@ func (a *app) branch() *cobra.Command {
 	return group("branch", "Manage branches",
 		a.branchCreate(),
 		a.onBranch("show TENANT/NAME", "Show a branch, its head and its sizes", func(ctx context.Context, api *controller.Client, tenant, name string) error {
-			return a.showBranch(api.Branch(ctx, tenant, name))
+			state, err := api.BranchState(ctx, tenant, name)
+			if err != nil {
+				return err
+			}
+			return a.print(state, func(t table) {
+				drawBranch(t, state.Branch)
+				if pending := state.Migration; pending != nil {
+					t.row("Moving to", joined(pending.DesiredSet)+", by operation "+string(pending.ID))
+				}
+			})
 		}),
 		a.branchReset(),
 		a.remote("list TENANT", "Draw a tenant's branches as a tree", a.listBranches),
@@ -55,6 +64,7 @@ func (a *app) branchCreate() *cobra.Command {
 		})
 	cmd.Flags().StringVar(&in.From, "from", schemas.MainBranch, "the parent")
 	cmd.Flags().StringVar(&in.At, "at", "", pointHelp+" (default: the parent's head)")
+	cmd.Flags().Var((*nodesFlag)(&in.Safekeepers), "safekeepers", "its safekeepers, such as 1,2,4 (default: the scheduler's choice)")
 	return cmd
 }
 
@@ -62,26 +72,28 @@ func (a *app) showBranch(branch schemas.Branch, err error) error {
 	if err != nil {
 		return err
 	}
-	return a.print(branch, func(t table) {
-		t.row("Name", branch.Tenant+"/"+branch.Name)
-		t.row("ID", branch.ID)
-		t.row("State", branch.State)
-		if branch.Parent != "" {
-			t.row("Parent", branch.Parent+" at "+branch.StartLSN.String())
-		}
-		if !branch.StartTime.IsZero() {
-			t.row("As of", instant(branch.StartTime))
-		}
-		t.optional("Old head", branch.OldHead)
-		if branch.LSN != 0 {
-			t.row("Head", branch.LSN)
-		}
-		drawUsage(t, branch.Usage)
-		t.row("Safekeepers", joined(branch.Safekeepers))
-		t.row("Generation", branch.Generation)
-		t.optional("URL", branch.URL)
-		t.optional("Warning", branch.Warning)
-	})
+	return a.print(branch, func(t table) { drawBranch(t, branch) })
+}
+
+func drawBranch(t table, branch schemas.Branch) {
+	t.row("Name", branch.Tenant+"/"+branch.Name)
+	t.row("ID", branch.ID)
+	t.row("State", branch.State)
+	if branch.Parent != "" {
+		t.row("Parent", branch.Parent+" at "+branch.StartLSN.String())
+	}
+	if !branch.StartTime.IsZero() {
+		t.row("As of", instant(branch.StartTime))
+	}
+	t.optional("Old head", branch.OldHead)
+	if branch.LSN != 0 {
+		t.row("Head", branch.LSN)
+	}
+	drawUsage(t, branch.Usage)
+	t.row("Safekeepers", joined(branch.Safekeepers))
+	t.row("Generation", branch.Generation)
+	t.optional("URL", branch.URL)
+	t.optional("Warning", branch.Warning)
 }
 
 func (a *app) listBranches(ctx context.Context, api *controller.Client, args []string) error {

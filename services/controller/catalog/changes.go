@@ -26,11 +26,12 @@ const (
 	StageFinal     Stage = "final" // Past the point of no return.
 	StageDelivered Stage = "delivered"
 	StageRerouted  Stage = "rerouted"
+	StageTidied    Stage = "tidied" // The timeline is released.
 )
 
 var stages = []Stage{
 	StageClaimed, StagePinged, StageCopied, StageJoint, StageAnnounced, StageFenced, StagePulled, StageBumped, StageSynced,
-	StageFinal, StageDelivered, StageRerouted,
+	StageFinal, StageDelivered, StageRerouted, StageTidied,
 }
 
 // Driver is the workflow that changes a batch of timelines.
@@ -88,34 +89,27 @@ func (c *Catalog) Advance(ctx context.Context, id ClaimID, from, to Stage, passe
 		var batch pgx.Batch
 		for _, ch := range passed {
 			batch.Queue(`
-				UPDATE membership_changes SET stage = $5, sync = $6
+				UPDATE membership_changes SET stage = $5, sync = $6, released_at = CASE WHEN $7 THEN now() END
 				WHERE (claim, tenant_id, timeline_id, stage) = ($1, $2, $3, $4) AND released_at IS NULL`,
-				id, ch.Ref.Tenant, ch.Ref.Timeline, from, to, ch.Sync)
+				id, ch.Ref.Tenant, ch.Ref.Timeline, from, to, ch.Sync, to == StageTidied)
 		}
 		return tx.SendBatch(ctx, &batch).Close()
 	})
 }
 
-// ReleaseChanges lets go of the timelines of a batch that have passed every step.
-func (c *Catalog) ReleaseChanges(ctx context.Context, id ClaimID) error {
-	return c.withBatch(ctx, id, func(tx pgx.Tx) error {
-		_, err := tx.Exec(ctx, `UPDATE membership_changes SET released_at = now() WHERE claim = $1 AND stage = $2 AND released_at IS NULL`, id, StageRerouted)
-		return err
-	})
-}
-
-// Tally is how the changes of a batch have ended.
+// Tally is how the changes of a batch stand. One that has not failed counts as moved.
 type Tally struct {
 	Moved   int    `json:"moved"`
 	Failed  int    `json:"failed"`
 	Failure string `json:"failure,omitempty"` // Of one of them.
+	Held    int    `json:"held,omitempty"`    // Of all these, how many have steps left.
 }
 
 // Tally counts a batch's changes.
 func (c *Catalog) Tally(ctx context.Context, id ClaimID) (t Tally, err error) {
 	err = c.pool.QueryRow(ctx, `
-		SELECT count(*) FILTER (WHERE failure IS NULL), count(failure), coalesce(min(failure), '')
-		FROM membership_changes WHERE claim = $1`, id).Scan(&t.Moved, &t.Failed, &t.Failure)
+		SELECT count(*) FILTER (WHERE failure IS NULL), count(failure), coalesce(min(failure), ''), count(*) - count(released_at)
+		FROM membership_changes WHERE claim = $1`, id).Scan(&t.Moved, &t.Failed, &t.Failure, &t.Held)
 	return t, explain(err)
 }
 
@@ -130,12 +124,6 @@ func scanDriver(row pgx.CollectableRow) (d Driver, err error) {
 // ended, the controller starts schemas.WorkflowFinishPending.
 func (c *Catalog) Drivers(ctx context.Context) ([]Driver, error) {
 	return collect(ctx, c.pool, scanDriver, selectDrivers)
-}
-
-// HoldsChanges reports whether any timeline of a batch has yet to be released.
-func (c *Catalog) HoldsChanges(ctx context.Context, id ClaimID) (held bool, err error) {
-	err = c.pool.QueryRow(ctx, `SELECT EXISTS (SELECT FROM membership_changes WHERE claim = $1 AND released_at IS NULL)`, id).Scan(&held)
-	return held, explain(err)
 }
 
 // AbandonedJoints returns some of the timelines that are joint, though nothing holds them.

@@ -36,7 +36,10 @@ func (c *Catalog) CheckTenantDeletion(ctx context.Context, nameOrID string) erro
 		if err != nil {
 			return err
 		}
-		return refuseRivals(ctx, tx, tenant.ID, "tenant "+tenant.Name, `true`)
+		if err := refuseRivals(ctx, tx, tenant.ID, "tenant "+tenant.Name, `true`); err != nil {
+			return err
+		}
+		return refuseChanges(ctx, tx, tenant, nil)
 	})
 }
 

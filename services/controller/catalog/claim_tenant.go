@@ -71,6 +71,9 @@ func (c *Catalog) ClaimTenant(ctx context.Context, holder Holder, nameOrID strin
 		if err := refuseRivals(ctx, tx, tenant.ID, "tenant "+tenant.Name, `true`); err != nil {
 			return Claim{}, err
 		}
+		if err := refuseChanges(ctx, tx, tenant, nil); err != nil {
+			return Claim{}, err
+		}
 		return Claim{Tenant: tenant.ID}, setTenantState(ctx, tx, tenant.ID, schemas.Deleting)
 	})
 }

@@ -27,20 +27,31 @@ type SafekeeperOp struct {
 	Generation schemas.Generation
 }
 
-// PendingSafekeeperOps returns some of what a safekeeper has missed, and nothing if its disk
-// is lost. An exclusion waits while a change holds the timeline: until the new set has heard
-// of its end, commits need the old set too.
+// selectOps leaves out safekeepers whose disks are lost.
+const selectOps = `
+	SELECT o.node, o.tenant_id, o.timeline_id, o.op, o.generation FROM pending_safekeeper_ops o
+	JOIN nodes n ON n.role = 'safekeeper' AND n.id = o.node AND NOT n.lost `
+
+func scanOp(row pgx.CollectableRow) (op SafekeeperOp, err error) {
+	err = row.Scan(&op.Node, &op.Timeline.Tenant, &op.Timeline.Timeline, &op.Kind, &op.Generation)
+	return op, err
+}
+
+// PendingSafekeeperOps returns some of what a safekeeper has missed. A change that holds
+// a timeline sees to it itself, for until the new set has heard of its end, commits need the
+// old set too. But the old set hears at once of one that was turned back.
 func (c *Catalog) PendingSafekeeperOps(ctx context.Context, node schemas.NodeID) ([]SafekeeperOp, error) {
-	scan := func(row pgx.CollectableRow) (op SafekeeperOp, err error) {
-		err = row.Scan(&op.Node, &op.Timeline.Tenant, &op.Timeline.Timeline, &op.Kind, &op.Generation)
-		return op, err
-	}
-	return collect(ctx, c.pool, scan, `
-		SELECT o.node, o.tenant_id, o.timeline_id, o.op, o.generation FROM pending_safekeeper_ops o
-		JOIN nodes n ON n.role = 'safekeeper' AND n.id = o.node AND NOT n.lost
+	return collect(ctx, c.pool, scanOp, selectOps+`
 		LEFT JOIN timelines l ON (l.tenant_id, l.id) = (o.tenant_id, o.timeline_id)
-		WHERE o.node = $1 AND (o.op = 'delete' OR l.new_sk_set IS NULL AND (o.op = 'create' OR NOT `+beingChanged+`))
+		WHERE o.node = $1 AND (o.op = 'delete' OR l.new_sk_set IS NULL AND NOT EXISTS (
+			SELECT FROM membership_changes c WHERE (c.tenant_id, c.timeline_id) = (l.tenant_id, l.id) AND c.released_at IS NULL
+			AND (o.op = 'exclude' OR c.failure IS NULL)))
 		ORDER BY random() LIMIT $2`, node, maxPending)
+}
+
+// SafekeeperOpsOf returns what is pending for one timeline.
+func (c *Catalog) SafekeeperOpsOf(ctx context.Context, ref schemas.TimelineRef) ([]SafekeeperOp, error) {
+	return collect(ctx, c.pool, scanOp, selectOps+`WHERE o.tenant_id = $1 AND o.timeline_id = $2 ORDER BY o.op, o.node`, ref.Tenant, ref.Timeline)
 }
 
 // ConfirmSafekeeperOp records that op is done. One that has replaced it stays. A member that

@@ -16,7 +16,7 @@ const (
 
 // CreateBranch starts the operation that creates a branch.
 func (c *Client) CreateBranch(ctx context.Context, in schemas.CreateBranchInput) (schemas.Started, error) {
-	body := schemas.CreateBranchRequest{Name: in.Name, From: in.From, At: in.At}
+	body := schemas.CreateBranchRequest{Name: in.Name, From: in.From, At: in.At, Safekeepers: in.Safekeepers}
 	return call[schemas.Started](ctx, c, http.MethodPost, body, branchesPath, in.Tenant)
 }
 
@@ -33,7 +33,13 @@ func (c *Client) Branches(ctx context.Context, tenant string) ([]schemas.Branch,
 // Branch returns the branch that has this name or id. If its head cannot be
 // learnt, its Warning says why.
 func (c *Client) Branch(ctx context.Context, tenant, name string) (schemas.Branch, error) {
-	return call[schemas.Branch](ctx, c, http.MethodGet, nil, branchPath, tenant, name)
+	state, err := c.BranchState(ctx, tenant, name)
+	return state.Branch, err
+}
+
+// BranchState is Branch, with the change of safekeepers that is under way.
+func (c *Client) BranchState(ctx context.Context, tenant, name string) (schemas.BranchState, error) {
+	return call[schemas.BranchState](ctx, c, http.MethodGet, nil, branchPath, tenant, name)
 }
 
 // StartEndpoint starts PostgreSQL on a branch, unless it runs already, and returns

@@ -99,16 +99,21 @@ type router struct {
 type reply[T any] struct{ Body T }
 
 // serve routes pattern, "METHOD /path", to a handler that returns a body. A handler
-// that returns schemas.Started answers 202.
+// that returns schemas.Started, or a struct that embeds it, answers 202.
 func serve[In, Out any](r router, pattern, id, summary string, handler func(context.Context, *In) (Out, error)) {
 	status := http.StatusOK
-	if reflect.TypeFor[Out]() == reflect.TypeFor[schemas.Started]() {
+	if startsOperation(reflect.TypeFor[Out]()) {
 		status = http.StatusAccepted
 	}
 	register(r, pattern, id, summary, status, func(ctx context.Context, in *In) (*reply[Out], error) {
 		out, err := handler(ctx, in)
 		return &reply[Out]{Body: out}, err
 	})
+}
+
+func startsOperation(out reflect.Type) bool {
+	started := reflect.TypeFor[schemas.Started]()
+	return out == started || out.Kind() == reflect.Struct && out.NumField() > 0 && out.Field(0).Anonymous && out.Field(0).Type == started
 }
 
 func register[In, Out any](r router, pattern, id, summary string, status int, handler func(context.Context, *In) (*Out, error)) {

@@ -29,6 +29,9 @@ var belowBranch = map[string][]string{
 	"/endpoint": {http.MethodGet, http.MethodPost, http.MethodDelete},
 	"/reset":    {http.MethodPost},
 	"/layers":   {http.MethodGet},
+
+	"/safekeeper_migrate":       {http.MethodPut},
+	"/safekeeper_migrate_abort": {http.MethodPut},
 }
 
 type (
@@ -45,7 +48,7 @@ type (
 func (a *API) branchRoutes(r router) {
 	serve(r, "GET "+branchesPath, "list-branches", "List a tenant's branches, oldest first", a.listBranches)
 	serve(r, "POST "+branchesPath, "create-branch", "Create a branch", a.createBranch)
-	serve(r, "GET "+branchPath, "show-branch", "Show a branch, with its head, its URL and its sizes", a.showBranch)
+	serve(r, "GET "+branchPath, "show-branch", "Show a branch, with its head, its URL, its sizes and its safekeepers", a.showBranch)
 	serve(r, "DELETE "+branchPath, "delete-branch", "Delete a branch that has no children", a.deleteBranch)
 }
 
@@ -63,7 +66,7 @@ func allowSlashes(server *rest.Server) {
 		name = strings.TrimSuffix(name, below)
 		path := rest.Path(tenantsPath+"/%s/timeline/%s", r.PathValue("tenant"), name) + below
 		target, err := url.ParseRequestURI(path)
-		if err != nil || name == "." || name == ".." || r.Method == http.MethodPost && below == "" {
+		if err != nil || name == "." || name == ".." || (r.Method == http.MethodPost || r.Method == http.MethodPut) && below == "" {
 			rest.WriteError(w, schemas.Errorf(schemas.CodeInvalid, "there is no route %s %s: /openapi.json lists them", r.Method, r.URL.Path))
 			return
 		}
@@ -72,7 +75,7 @@ func allowSlashes(server *rest.Server) {
 		r.URL = target
 		server.Mux.ServeHTTP(w, r)
 	}
-	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodDelete} {
+	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete} {
 		server.Mux.HandleFunc(method+" "+branchPath+"/{more...}", reroute)
 	}
 }
@@ -110,11 +113,19 @@ func (a *API) listBranches(ctx context.Context, in *TenantPath) ([]schemas.Branc
 	return branches, nil
 }
 
-func (a *API) showBranch(ctx context.Context, in *showBranchRequest) (schemas.Branch, error) {
+func (a *API) showBranch(ctx context.Context, in *showBranchRequest) (state schemas.BranchState, err error) {
 	tenant, timeline, err := a.findBranch(ctx, &in.BranchPath)
 	if err != nil {
-		return schemas.Branch{}, err
+		return state, err
 	}
+	if state.Membership, err = a.Catalog.Membership(ctx, timeline); err != nil {
+		return state, err
+	}
+	state.Branch, err = a.describeBranch(ctx, tenant, timeline, !in.Brief)
+	return state, err
+}
+
+func (a *API) describeBranch(ctx context.Context, tenant catalog.Tenant, timeline catalog.Timeline, withUsage bool) (schemas.Branch, error) {
 	branch := branchOf(tenant, timeline)
 	if timeline.Parent != nil {
 		parent, err := a.Catalog.Timeline(ctx, schemas.TimelineRef{Tenant: tenant.ID, Timeline: *timeline.Parent})
@@ -134,7 +145,7 @@ func (a *API) showBranch(ctx context.Context, in *showBranchRequest) (schemas.Br
 		branch.Warning = "its head is unknown while it is " + string(branch.State)
 		return branch, nil
 	}
-	a.inspect(ctx, timeline, &branch, !in.Brief)
+	a.inspect(ctx, timeline, &branch, withUsage)
 	return branch, nil
 }
 
@@ -150,7 +161,7 @@ func branchOf(tenant catalog.Tenant, timeline catalog.Timeline) schemas.Branch {
 	return branch
 }
 
-func (a *API) createBranch(ctx context.Context, request *createBranchRequest) (none schemas.Started, err error) {
+func (a *API) createBranch(ctx context.Context, request *createBranchRequest) (none schemas.BranchStarted, err error) {
 	body := request.Body
 	in := schemas.CreateBranchInput{Tenant: request.Tenant, Name: body.Name, From: body.From}
 	if err := schemas.CheckBranchName(in.Name); err != nil {
@@ -162,7 +173,18 @@ func (a *API) createBranch(ctx context.Context, request *createBranchRequest) (n
 	if err := a.Catalog.CheckNewBranch(ctx, in.Tenant, in.Name, cmp.Or(in.From, schemas.MainBranch)); err != nil {
 		return none, err
 	}
-	return a.Temporal.Start(ctx, schemas.WorkflowCreateBranch, "Create branch "+in.Tenant+"/"+in.Name, in)
+	// The safekeepers are chosen here, for the answer names them and does not wait.
+	conf, err := a.Catalog.ProposeSafekeepers(ctx, body.Safekeepers)
+	if err != nil {
+		return none, err
+	}
+	route, err := a.Catalog.SafekeeperRoute(ctx, conf)
+	if err != nil {
+		return none, err
+	}
+	in.Safekeepers = conf.Members
+	started, err := a.Temporal.Start(ctx, schemas.WorkflowCreateBranch, "Create branch "+in.Tenant+"/"+in.Name, in)
+	return schemas.BranchStarted{Started: started, Generation: route.Generation, Safekeepers: route.IDs()}, err
 }
 
 func (a *API) deleteBranch(ctx context.Context, request *BranchPath) (none schemas.Started, err error) {

@@ -21,7 +21,7 @@ func (r *Reconciler) finishChanges(ctx context.Context) error {
 			return err
 		}
 		// It may have released the batch, and ended, since the listing.
-		if held, err := r.catalog.HoldsChanges(ctx, driver.ID); err != nil || !held {
+		if tally, err := r.catalog.Tally(ctx, driver.ID); err != nil || tally.Held == 0 {
 			return err
 		}
 		return r.finishPending(ctx, string(driver.ID), "Finish what "+string(driver.Operation)+" left", schemas.FinishPendingInput{Claim: string(driver.ID)})
