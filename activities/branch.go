@@ -74,6 +74,9 @@ func (s *Steps) branchPoint(ctx context.Context, ref schemas.TimelineRef, at *sc
 // head asks the timeline's compute agent, for safekeepers and pageservers both trail what
 // clients were told. An LSN that PostgreSQL has only just written is given time to commit.
 func (s *Steps) head(ctx context.Context, timeline catalog.Timeline, want *schemas.Point) (head schemas.LSN, err error) {
+	if timeline.State == schemas.Retired { // Only a retry asks, and it keeps its point.
+		return timeline.Origin.Start, nil
+	}
 	request := compute.HeadRequest{Timeline: timeline.Ref}
 	if want != nil {
 		request.Want = want.LSN
@@ -102,6 +105,9 @@ func (s *Steps) DropBranch(ctx context.Context, id catalog.ClaimID) error {
 			return holder.DeleteTimeline(ctx, p.Ref, timeline.Ref.Timeline, p.Ballot)
 		})
 		if err != nil {
+			return err
+		}
+		if err := s.dropForebears(ctx, timeline.Ref); err != nil {
 			return err
 		}
 	}

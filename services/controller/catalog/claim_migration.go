@@ -31,7 +31,7 @@ func (s Selection) selector(ctx context.Context, tx pgx.Tx) (selector, error) {
 	}
 	tenant, err := findTenant(ctx, tx, s.Tenant, "")
 	s.Set = sortedSet(s.Set)
-	return selector{s, `l.tenant_id = $1 AND (l.new_sk_set IS NOT NULL OR NOT (l.sk_set @> $2 AND l.sk_set <@ $2))`, []any{tenant.ID, s.Set}}, err
+	return selector{s, `l.tenant_id = $1 AND l.state <> 'retired' AND (l.new_sk_set IS NOT NULL OR NOT (l.sk_set @> $2 AND l.sk_set <@ $2))`, []any{tenant.ID, s.Set}}, err
 }
 
 // involves is a condition on a timeline l: the safekeeper $1 is a member, or about to be one.

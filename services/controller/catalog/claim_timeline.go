@@ -63,7 +63,7 @@ func lockDeletable(ctx context.Context, tx pgx.Tx, tenantName, name string) (Tim
 			"cannot delete %s, the tenant's first branch: `varve tenant delete %s` removes the whole tenant", subject, tenant.Name)
 	}
 	children, err := collect(ctx, tx, scanTimeline,
-		selectTimelines+`WHERE l.tenant_id = $1 AND l.parent_id = $2 ORDER BY l.replaces IS NULL, l.name LIMIT $3`, tenant.ID, timeline.Ref.Timeline, maxNamed+1)
+		selectTimelines+childrenOf+`ORDER BY l.replaces IS NULL, l.name LIMIT $3`, tenant.ID, timeline.Ref.Timeline, maxNamed+1)
 	if err != nil || len(children) == 0 {
 		return timeline, err
 	}

@@ -15,7 +15,8 @@ const maxHorizons = 2000
 // confirmation of a horizon that was read before.
 const renewHorizon = ` ON CONFLICT (node, tenant_id, timeline_id) DO UPDATE SET revision = excluded.revision`
 
-// remindOfHorizons makes all of a safekeeper's horizons pending, for a start forgets them.
+// remindOfHorizons makes all of a safekeeper's horizons pending. Its answers show where
+// it has fallen behind while it was away.
 func remindOfHorizons(ctx context.Context, tx pgx.Tx, node schemas.NodeID) error {
 	_, err := tx.Exec(ctx, `
 		INSERT INTO pending_horizons (node, tenant_id, timeline_id)
@@ -60,7 +61,7 @@ func (c *Catalog) PendingHorizons(ctx context.Context) ([]Horizon, error) {
 		FROM (
 			SELECT tenant_id, timeline_id, array_agg(revision) FROM pending_horizons p
 			WHERE node IN (SELECT id FROM nodes WHERE role = 'safekeeper' AND availability = 'active')
-			AND NOT EXISTS (SELECT FROM timelines WHERE (tenant_id, id) = (p.tenant_id, p.timeline_id) AND state <> 'ready')
+			AND NOT EXISTS (SELECT FROM timelines WHERE (tenant_id, id) = (p.tenant_id, p.timeline_id) AND state IN ('creating', 'deleting'))
 			GROUP BY tenant_id, timeline_id ORDER BY random() LIMIT $1) h
 		LEFT JOIN timelines l ON (l.tenant_id, l.id) = (h.tenant_id, h.timeline_id)`, maxHorizons)
 }

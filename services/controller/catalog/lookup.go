@@ -136,14 +136,14 @@ func findTimeline(ctx context.Context, q querier, tenant Tenant, nameOrID string
 	if id, err := schemas.ParseTimelineID(nameOrID); err == nil {
 		match, key = `l.id = $2`, id
 	}
-	found, err := collect(ctx, q, scanTimeline, selectTimelines+`WHERE l.tenant_id = $1 AND `+match, tenant.ID, key)
+	found, err := collect(ctx, q, scanTimeline, selectTimelines+`WHERE l.tenant_id = $1 AND l.state <> 'retired' AND `+match, tenant.ID, key)
 	if err != nil {
 		return Timeline{}, err
 	}
 	if len(found) == 1 {
 		return found[0], nil
 	}
-	names, err := collect(ctx, q, pgx.RowTo[string], `SELECT name FROM timelines WHERE tenant_id = $1 ORDER BY name LIMIT $2`, tenant.ID, maxNamed+1)
+	names, err := collect(ctx, q, pgx.RowTo[string], `SELECT name FROM timelines WHERE tenant_id = $1 AND state <> 'retired' ORDER BY name LIMIT $2`, tenant.ID, maxNamed+1)
 	if err != nil {
 		return Timeline{}, err
 	}
@@ -171,9 +171,9 @@ func (c *Catalog) Timeline(ctx context.Context, ref schemas.TimelineRef) (Timeli
 	return found[0], nil
 }
 
-// Timelines returns a tenant's timelines, oldest first.
+// Timelines returns a tenant's timelines that are not retired, oldest first.
 func (c *Catalog) Timelines(ctx context.Context, tenant schemas.TenantID) ([]Timeline, error) {
-	return collect(ctx, c.pool, scanTimeline, selectTimelines+`WHERE l.tenant_id = $1 ORDER BY l.created_at, l.id`, tenant)
+	return collect(ctx, c.pool, scanTimeline, selectTimelines+`WHERE l.tenant_id = $1 AND l.state <> 'retired' ORDER BY l.created_at, l.id`, tenant)
 }
 
 // Nodes returns the nodes of one role, by id.

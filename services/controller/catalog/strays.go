@@ -24,8 +24,14 @@ func (c *Catalog) JudgeCopy(ctx context.Context, node schemas.NodeID, ref schema
 		       coalesce(l.generation, 0), l.sk_set, l.new_sk_set
 		FROM (SELECT) one LEFT JOIN tenants t ON t.id = $1 LEFT JOIN timelines l ON l.tenant_id = $1 AND l.id = $2`,
 		ref.Tenant, ref.Timeline).Scan(&known, &exists, &busy, &conf.Generation, &conf.Members, &conf.NewMembers)
+	if err != nil || slices.Contains(conf.Members, node) || slices.Contains(conf.NewMembers, node) {
+		return v, explain(err)
+	}
+	awaits, err := c.AwaitsRecovery(ctx, ref.Tenant)
 	switch {
-	case err != nil || slices.Contains(conf.Members, node) || slices.Contains(conf.NewMembers, node):
+	case err != nil:
+	case awaits:
+		v.Reason = "its tenant has yet to be recovered: see `varve recover`"
 	case !known:
 		v.Reason = "this catalog has never known its tenant; if the catalog is new, run `varve recover`"
 	case busy:
@@ -37,5 +43,5 @@ func (c *Catalog) JudgeCopy(ctx context.Context, node schemas.NodeID, ref schema
 	default:
 		v.Kind, v.Reason = OpExclude, "it has moved to the safekeepers "+enumerate(conf.Members)
 	}
-	return v, explain(err)
+	return v, err
 }

@@ -34,7 +34,7 @@ type API struct {
 // Mount adds the routes and /openapi.json to server, and returns their description.
 func (a *API) Mount(server *rest.Server) (*huma.OpenAPI, error) {
 	api := humago.New(server.Mux, config())
-	api.UseMiddleware(assumeJSON)
+	api.UseMiddleware(assumeJSON, a.guard)
 	stored := router{api: api, admit: a.Migrated}
 	a.tenantRoutes(stored)
 	a.branchRoutes(stored)
@@ -44,6 +44,7 @@ func (a *API) Mount(server *rest.Server) (*huma.OpenAPI, error) {
 	a.nodeRoutes(stored)
 	a.safekeeperRoutes(stored)
 	a.upkeepRoutes(stored)
+	a.recoveryRoutes(stored)
 	a.operationRoutes(router{api: api, admit: func() error { return nil }})
 	a.upcallRoutes(server)
 	allowSlashes(server)

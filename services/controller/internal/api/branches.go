@@ -98,6 +98,9 @@ func (a *API) listBranches(ctx context.Context, in *TenantPath) ([]schemas.Branc
 	if err != nil {
 		return nil, err
 	}
+	if err := a.Catalog.ShowAsBranches(ctx, timelines); err != nil {
+		return nil, err
+	}
 	names := map[schemas.TimelineID]string{}
 	for _, timeline := range timelines {
 		names[timeline.Ref.Timeline] = timeline.Name
@@ -126,16 +129,20 @@ func (a *API) showBranch(ctx context.Context, in *showBranchRequest) (state sche
 }
 
 func (a *API) describeBranch(ctx context.Context, tenant catalog.Tenant, timeline catalog.Timeline, withUsage bool) (schemas.Branch, error) {
-	branch := branchOf(tenant, timeline)
-	if timeline.Parent != nil {
-		parent, err := a.Catalog.Timeline(ctx, schemas.TimelineRef{Tenant: tenant.ID, Timeline: *timeline.Parent})
+	shown, err := a.Catalog.AsBranch(ctx, timeline)
+	if err != nil {
+		return schemas.Branch{}, err
+	}
+	branch := branchOf(tenant, shown)
+	if shown.Parent != nil {
+		parent, err := a.Catalog.Timeline(ctx, schemas.TimelineRef{Tenant: tenant.ID, Timeline: *shown.Parent})
 		if err != nil {
 			return branch, err
 		}
 		branch.Parent = parent.Name
 	}
-	if timeline.Replaces != (schemas.TimelineID{}) {
-		old, err := a.Catalog.Timeline(ctx, schemas.TimelineRef{Tenant: tenant.ID, Timeline: timeline.Replaces})
+	if shown.Replaces != (schemas.TimelineID{}) {
+		old, err := a.Catalog.Timeline(ctx, schemas.TimelineRef{Tenant: tenant.ID, Timeline: shown.Replaces})
 		if err != nil && schemas.CodeOf(err) != schemas.CodeNotFound {
 			return branch, err
 		}

@@ -49,7 +49,7 @@ func upcall[In, Out any](a *API, server *rest.Server, pattern string, handler fu
 		if err := a.Migrated(); err != nil {
 			return none, err
 		}
-		return handler(r, in)
+		return guardUpcall(a, r, in, handler)
 	})
 }
 
