@@ -37,6 +37,7 @@ func (s *Steps) Fork(ctx context.Context, id catalog.ClaimID, at *schemas.Point)
 			return err
 		}
 		options.Ballot, options.Parent, options.At = p.Ballot, point.Parent, point.LSN
+		options.Record = child.Record(point.Time)
 		origin, err = holder.Branch(ctx, p.Ref, child.Ref.Timeline, options)
 		return err
 	})

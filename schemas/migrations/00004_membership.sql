@@ -19,7 +19,7 @@ CREATE INDEX timelines_joint ON timelines (tenant_id, id) WHERE new_sk_set IS NO
 -- activities that land late, and so that a long migration tries no timeline twice.
 CREATE TABLE membership_changes (
     claim       text      NOT NULL,
-    tenant_id   uuid      NOT NULL,
+    tenant_id   uuid      NOT NULL REFERENCES tenants ON DELETE CASCADE,
     timeline_id uuid      NOT NULL,
     run_id      text      NOT NULL, -- The first run of the workflow.
     workflow_id text      NOT NULL,

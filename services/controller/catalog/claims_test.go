@@ -274,7 +274,7 @@ func missedSafekeeperOpsStayPending(r *claimRig) {
 	r.ok(r.c.CondemnLogs(ctx, deletion.ID))
 	r.ok(r.c.Release(ctx, deletion.ID))
 	r.ok(r.c.ConfirmSafekeeperOp(ctx, creations[0]))
-	r.ok(r.c.ConfirmSafekeeperOp(ctx, SafekeeperOp{Node: 1, Timeline: claim.TimelineRef(), Delete: true, Generation: 1}))
+	r.ok(r.c.ConfirmSafekeeperOp(ctx, SafekeeperOp{Node: 1, Timeline: claim.TimelineRef(), Kind: OpDelete, Generation: 2}))
 	r.same(r.column(pending), "[delete2 delete4]")
 }
 
