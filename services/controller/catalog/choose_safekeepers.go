@@ -100,8 +100,8 @@ func (f fleet) quorate(set []schemas.NodeID, which string) error {
 	if len(set)-len(offline) > len(set)/2 {
 		return nil
 	}
-	return schemas.Errorf(schemas.CodeConflict, "a majority of the %s safekeepers (%s) must be active, but these are offline: %s; start them, or see `varve safekeeper list`",
-		which, enumerate(set), enumerate(offline))
+	return schemas.Errorf(schemas.CodeConflict, "the %s safekeepers (%s) have no majority, with only %d active (offline: %s): start those, or see `varve safekeeper list`",
+		which, enumerate(set), len(set)-len(offline), enumerate(offline))
 }
 
 // admitChange refuses a change that could not finish. A member that stays may be offline:
