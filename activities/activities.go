@@ -27,28 +27,28 @@ const (
 
 // Steps is what the activities share. Each exported method is one of them.
 type Steps struct {
-	catalog *catalog.Catalog
-	token   schemas.Secret
-	store   OpenStore
+	catalog    *catalog.Catalog
+	token      schemas.Secret
+	objects    objectstore.Store
+	revocation Revocation
 }
 
 // Option gives Steps what only some of them need.
 type Option func(*Steps)
 
-// OpenStore returns the object store. It is called for each step that needs it, so
-// that the others run while the store is down.
-type OpenStore func(context.Context) (objectstore.Store, error)
+// WithStore gives the steps the object store.
+func WithStore(store objectstore.Store) Option { return func(s *Steps) { s.objects = store } }
 
-// WithStore lets Vacuum and Scrub run.
-func WithStore(open OpenStore) Option { return func(s *Steps) { s.store = open } }
-
-func noStore(context.Context) (objectstore.Store, error) {
-	return nil, schemas.Errorf(schemas.CodeConflict, "this worker has no object store: start it with --store")
+func (s *Steps) store() (objectstore.Store, error) {
+	if s.objects == nil {
+		return nil, schemas.Errorf(schemas.CodeConflict, "this worker has no object store: start it with --store")
+	}
+	return s.objects, nil
 }
 
 // New returns steps that use the catalog, and call nodes with token.
 func New(c *catalog.Catalog, token schemas.Secret, options ...Option) *Steps {
-	s := &Steps{catalog: c, token: token, store: noStore}
+	s := &Steps{catalog: c, token: token}
 	for _, option := range options {
 		option(s)
 	}

@@ -69,7 +69,7 @@ func (s *startedSince) holds(ctx context.Context, key string) (bool, error) {
 // FindStrays lists what lies outside the folders of the catalog's partitions and timelines:
 // under the tenants that have or had a name, or under all.
 func (s *Steps) FindStrays(ctx context.Context, tenant string) (report schemas.ScrubReport, err error) {
-	store, err := s.store(ctx)
+	store, err := s.store()
 	if err != nil {
 		return report, err
 	}
@@ -124,6 +124,11 @@ func (s *Steps) folderFate(ctx context.Context, folder string) (fate, error) {
 			return stray, nil
 		}
 		return needed, err
+	}
+	if tenant, err := schemas.ParseTenantID(strings.Split(folder, "/")[1]); err == nil {
+		if deleted, err := s.catalog.TenantDeleted(ctx, tenant); err != nil || deleted {
+			return garbage, err
+		}
 	}
 	ref, ok := timelineOf(folder)
 	if !ok {

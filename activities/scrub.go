@@ -40,7 +40,7 @@ type Scrubbed struct {
 // ScrubPartition checks some of the layers that a partition's newest commit names. The
 // first round also accounts for every object in its folder.
 func (s *Steps) ScrubPartition(ctx context.Context, round ScrubRound) (done Scrubbed, err error) {
-	store, err := s.store(ctx)
+	store, err := s.store()
 	if err != nil {
 		return done, err
 	}

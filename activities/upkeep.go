@@ -16,7 +16,7 @@ const PartitionPage = 100
 // ListPartitions returns the partitions that follow after: of the tenants that have or had
 // a name, or of all. It fails while the store is down, for then none could be worked on.
 func (s *Steps) ListPartitions(ctx context.Context, tenant string, after *schemas.PartitionRef) ([]catalog.NamedPartition, error) {
-	store, err := s.store(ctx)
+	store, err := s.store()
 	if err != nil {
 		return nil, err
 	}

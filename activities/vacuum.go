@@ -35,7 +35,7 @@ type Vacuumed struct {
 // VacuumPartition deletes what a page of a partition's txns has left, and marks them as
 // collected. After a tenant's last partition it goes on to what the tenant has deleted.
 func (s *Steps) VacuumPartition(ctx context.Context, round VacuumRound) (done Vacuumed, err error) {
-	store, err := s.store(ctx)
+	store, err := s.store()
 	if err != nil {
 		return done, err
 	}
@@ -50,8 +50,11 @@ func (s *Steps) VacuumPartition(ctx context.Context, round VacuumRound) (done Va
 	if err := b.sweepPartition(ctx, v); err != nil {
 		return done, unlessForgotten(err)
 	}
-	if done.Next = v.Next; done.Next == 0 && round.Partition.Last {
-		err = b.sweepTenant(ctx, v.Ref.Tenant, v.Deleted)
+	if done.Next = v.Next; done.Next != 0 || !round.Partition.Last {
+		return done, nil
+	}
+	if err = b.sweepTenant(ctx, v.Ref.Tenant); err == nil && v.Deleted && done.Report.Pending == 0 {
+		err = b.bury(ctx, v.Ref.Tenant)
 	}
 	return done, err
 }
@@ -74,6 +77,10 @@ type broom struct {
 
 // sound reports whether the partition may be swept now, and notes why if not.
 func (b *broom) sound(ctx context.Context, v *survey) (bool, error) {
+	if awaits, err := b.catalog.AwaitsRecovery(ctx, v.Ref.Tenant); err != nil || awaits {
+		b.report.Problems.Note(schemas.Finding{Key: pageserver.PartitionFolder(v.Ref), Reason: "its tenant is not yet recovered: run `varve recover`"})
+		return false, err
+	}
 	for _, key := range slices.Sorted(maps.Keys(v.head.Faults)) {
 		b.report.Problems.Note(schemas.Finding{Key: key, Reason: fmt.Sprintf(
 			"nothing of this partition is deleted until it can be read; check that the worker has the pageservers' --store, and run `varve scrub`: %s", v.head.Faults[key])})
@@ -134,32 +141,53 @@ func (b *broom) sweepPartition(ctx context.Context, v *survey) error {
 	return b.catalog.CollectTxns(ctx, v.Ref, due)
 }
 
-// sweepTenant removes the WAL of deleted timelines, and then a deleted tenant's last rows.
-func (b *broom) sweepTenant(ctx context.Context, tenant schemas.TenantID, deleted bool) error {
+// sweepTenant removes the WAL of deleted timelines.
+func (b *broom) sweepTenant(ctx context.Context, tenant schemas.TenantID) error {
 	for after := (schemas.TimelineID{}); ; {
 		ids, err := b.catalog.DeletedTimelines(ctx, tenant, after, timelineBatch)
 		if err != nil {
 			return err
 		}
 		if len(ids) == 0 {
-			break
+			return nil
 		}
 		if err := b.sweepLogs(ctx, tenant, ids); err != nil {
 			return err
 		}
 		after = ids[len(ids)-1]
 	}
-	if !deleted || b.dryRun {
-		return nil
+}
+
+// bury removes what is left of a deleted tenant once no txn can add to it, and in the end its rows.
+func (b *broom) bury(ctx context.Context, tenant schemas.TenantID) error {
+	folder := fmt.Sprintf("%s%s/", pageserver.TenantsFolder, tenant)
+	outside := func(key string) bool { _, inside := pageserver.PartitionOf(key); return !inside }
+	if b.dryRun { // It has counted the partitions, and collected no txn.
+		return b.sweep(ctx, folder, outside)
+	}
+	if silent, err := b.catalog.Silent(ctx, tenant); err != nil || !silent {
+		return err
+	}
+	if err := b.sweep(ctx, fmt.Sprintf("%s%s/", walFolder, tenant), all); err != nil {
+		return err
+	}
+	// Beside the partitions lies the mark that keeps a recovery from reviving them, so it goes last.
+	if err := b.sweep(ctx, folder, func(key string) bool { return !outside(key) }); err != nil {
+		return err
+	}
+	if err := b.sweep(ctx, folder, outside); err != nil {
+		return err
 	}
 	return b.catalog.ForgetTenant(ctx, tenant)
 }
+
+func all(string) bool { return true }
 
 func (b *broom) sweepLogs(ctx context.Context, tenant schemas.TenantID, deleted []schemas.TimelineID) error {
 	for _, id := range deleted {
 		folder := logFolder(schemas.TimelineRef{Tenant: tenant, Timeline: id})
 		progress(ctx, "emptying "+folder)
-		if err := b.sweep(ctx, folder, func(string) bool { return true }); err != nil {
+		if err := b.sweep(ctx, folder, all); err != nil {
 			return err
 		}
 	}

@@ -75,7 +75,8 @@ func (r *rig) do(t *testing.T, name string, test func(*rig)) {
 	t.Run(name, func(t *testing.T) {
 		r.t = t
 		r.on(nil)
-		r.sql(`TRUNCATE tenants, pending_safekeeper_ops CASCADE; UPDATE nodes SET availability = 'active'`)
+		r.sql(`TRUNCATE tenants, pending_safekeeper_ops, decommissions CASCADE; UPDATE nodes SET availability = 'active', policy = 'Active'`)
+		r.options, r.prepare = nil, nil
 		r.ok(r.run(schemas.WorkflowCreateTenant, `{"name": "shop"}`))
 		test(r)
 		r.expectRows(`SELECT workflow FROM claims WHERE released_at IS NULL`, "")

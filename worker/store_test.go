@@ -16,7 +16,6 @@ import (
 
 	"github.com/pgvarve/varve/activities"
 	"github.com/pgvarve/varve/schemas"
-	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/pageserver/storetest"
 )
 
@@ -53,7 +52,7 @@ func (r *rig) withStore(t *testing.T, name string, test func(*storeRig)) {
 
 func (s *storeRig) useStore(store *storetest.Memory) {
 	s.store = store
-	s.options = []activities.Option{activities.WithStore(func(context.Context) (objectstore.Store, error) { return store, nil })}
+	s.options = []activities.Option{activities.WithStore(store)}
 }
 
 // load begins a session on the pageserver that holds the partition.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"sync/atomic"
 	"time"
 
 	"go.temporal.io/api/enums/v1"
@@ -13,7 +12,6 @@ import (
 	"go.temporal.io/sdk/temporal"
 
 	"github.com/pgvarve/varve/schemas"
-	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/rest"
 	"github.com/pgvarve/varve/workflows"
 )
@@ -21,40 +19,13 @@ import (
 func init() {
 	more[schemas.WorkflowVacuum] = workflows.Vacuum
 	more[schemas.WorkflowScrub] = workflows.Scrub
+	more[schemas.WorkflowDecommission] = workflows.Decommission
 }
 
 const (
 	vacuumSchedule  = "vacuum"
 	scheduleTimeout = 10 * time.Second
 )
-
-// lazyStore lets a worker start while the store is down, for a failover needs no store.
-type lazyStore struct {
-	location string
-	opened   atomic.Pointer[objectstore.Store]
-}
-
-func (l *lazyStore) open(ctx context.Context) (objectstore.Store, error) {
-	if store := l.opened.Load(); store != nil {
-		return *store, nil
-	}
-	store, err := objectstore.Open(ctx, l.location)
-	if err != nil {
-		return nil, err
-	}
-	l.opened.Store(&store)
-	return store, nil
-}
-
-// check fails only on what waiting cannot mend, such as wrong credentials.
-func (l *lazyStore) check(ctx context.Context) error {
-	_, err := l.open(ctx)
-	if schemas.Retryable(err) {
-		slog.Warn("the object store does not answer, and vacuum and scrub wait for it", "error", err)
-		return nil
-	}
-	return err
-}
 
 // keepSchedule returns once Temporal has the schedule, or ctx has ended.
 func keepSchedule(ctx context.Context, schedules client.ScheduleClient, every time.Duration) error {

@@ -19,6 +19,8 @@ import (
 	"github.com/pgvarve/varve/activities"
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/controller/catalog"
+	"github.com/pgvarve/varve/services/controller/recovery"
+	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/rest"
 )
 
@@ -38,9 +40,10 @@ type Config struct {
 	CatalogURL schemas.Secret
 	Temporal   string // Its host:port.
 	// Store is where the pageservers keep their objects. Without one, Vacuum and Scrub fail.
-	Store string
+	Store objectstore.Store
 	// VacuumInterval is the time between scheduled vacuums, or zero for none.
 	VacuumInterval time.Duration
+	Revocation     activities.Revocation
 }
 
 // Run works until ctx ends. It waits for Temporal and the catalog, and outlives their restarts.
@@ -53,6 +56,7 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer db.Close()
+	recovery.Guard(db, config.Store)
 	temporal, err := dial(config.Temporal)
 	if err != nil {
 		return err
@@ -75,14 +79,11 @@ func Run(ctx context.Context, config Config) error {
 	})
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.Go(func() error { return server.Serve(groupCtx, listener) })
-	var options []activities.Option
-	if config.Store != "" {
-		store := &lazyStore{location: config.Store}
-		options = append(options, activities.WithStore(store.open))
-		group.Go(func() error { return store.check(groupCtx) })
+	if config.Store != nil {
 		group.Go(func() error { return keepSchedule(groupCtx, temporal.ScheduleClient(), config.VacuumInterval) })
 	}
-	group.Go(func() error { return poll(groupCtx, temporal, activities.New(db, config.Token, options...), &polling) })
+	steps := activities.New(db, config.Token, activities.WithStore(config.Store), activities.WithRevocation(config.Revocation))
+	group.Go(func() error { return poll(groupCtx, temporal, steps, &polling) })
 	return group.Wait()
 }
 
@@ -90,7 +91,7 @@ func (c Config) check() error {
 	if c.VacuumInterval != 0 && c.VacuumInterval < time.Second {
 		return schemas.Errorf(schemas.CodeInvalid, "cannot vacuum every %s: give --vacuum-interval 1s or more, or 0 for no schedule", c.VacuumInterval)
 	}
-	return nil
+	return c.Revocation.Check()
 }
 
 func dial(address string) (client.Client, error) {
@@ -154,7 +155,7 @@ func poll(ctx context.Context, temporal client.Client, steps *activities.Steps, 
 
 func newWorker(temporal client.Client, steps *activities.Steps, fatal chan<- error) sdk.Worker {
 	worker := sdk.New(temporal, schemas.TaskQueue, sdk.Options{
-		Interceptors:                       []interceptor.WorkerInterceptor{activities.Interceptor()},
+		Interceptors:                       []interceptor.WorkerInterceptor{activities.Interceptor(), activities.Guard(steps)},
 		StickyScheduleToStartTimeout:       stickyTimeout,
 		DeadlockDetectionTimeout:           deadlockTimeout,
 		MaxConcurrentActivityExecutionSize: maxActivities,

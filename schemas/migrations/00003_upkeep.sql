@@ -9,6 +9,8 @@ CREATE TABLE vacuum_marks (
     -- A txn in this range that has no row was collected, and its row removed.
     forgotten_from    bigint,
     forgotten_through bigint,
+    -- The txns of earlier epochs, up to this one, count as collected too. A recovery sets it.
+    inherited_through bigint,
     -- The deleted tenant's objects were seen. So an empty folder no longer hints at a wrong store.
     found             boolean NOT NULL DEFAULT false,
     PRIMARY KEY (tenant_id, partition),

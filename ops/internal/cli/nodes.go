@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -23,11 +24,27 @@ func (a *app) relocate() *cobra.Command {
 }
 
 func (a *app) pageserver() *cobra.Command {
-	return group("pageserver", "Look at pageservers",
+	return group("pageserver", "Look at pageservers, and take them out of service", a.failover(), a.decommissionPageserver(),
 		listing(a, "list", "List the pageservers", whole((*controller.Client).Pageservers), "ID AVAILABILITY POLICY ATTACHED SECONDARY",
 			func(p schemas.Pageserver) []any {
 				return []any{p.ID, p.Availability, p.Policy, p.Attached, p.Secondary}
 			}))
+}
+
+func (a *app) decommissionPageserver() *cobra.Command {
+	var in schemas.DecommissionInput
+	cmd := reporting(a, "decommission NODE", "Take a live, hung or dead pageserver out of the cluster for good",
+		func(ctx context.Context, api *controller.Client, args []string) (none schemas.Started, err error) {
+			if in.Node, err = schemas.ParseNodeID(args[0]); err != nil {
+				return none, usageError{err}
+			}
+			return api.Decommission(ctx, in)
+		}, func(t table, report schemas.DecommissionReport) {
+			t.row("Decommissioned", fmt.Sprint("pageserver ", report.Node))
+			drawVacuum(t, report.Vacuum)
+		})
+	cmd.Flags().BoolVar(&in.CredentialsRevoked, "credentials-revoked", false, "it can no longer write to the store; this also confirms a decommission that is waiting")
+	return askFirst(cmd, "Decommission pageserver %s? Its id can never be used again.")
 }
 
 func (a *app) txn() *cobra.Command {

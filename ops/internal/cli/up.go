@@ -67,6 +67,9 @@ func (a *app) bringUp(ctx context.Context, cluster local.Cluster, detach bool) e
 }
 
 func (a *app) printAddresses(status local.Status) error {
+	if a.json && status.Notice != "" {
+		progressf("%s", status.Notice)
+	}
 	return a.print(status, func(t table) { drawAddresses(t, status) })
 }
 
@@ -74,4 +77,5 @@ func drawAddresses(t table, status local.Status) {
 	t.row("API", status.API)
 	t.row("Temporal UI", status.UI)
 	t.row("Store", status.Store)
+	t.optional("Notice", status.Notice)
 }

@@ -1,6 +1,7 @@
 package local
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/http"
@@ -22,6 +23,7 @@ type Status struct {
 	Dir        string          `json:"dir"`
 	Supervisor int             `json:"supervisor_pid"`
 	Processes  []ProcessStatus `json:"processes"`
+	Notice     string          `json:"notice,omitempty"` // What to do about a catalog that is lost.
 }
 
 // ProcessStatus describes one of its processes.
@@ -43,6 +45,8 @@ const (
 	Ready    ProcessState = "ready"
 	NotReady ProcessState = "not-ready" // Starting, restarting, or waiting for another.
 	Killed   ProcessState = "killed"    // Down until it is started.
+	// Decommissioned is down for good.
+	Decommissioned ProcessState = "decommissioned"
 )
 
 // Selector names a process. The id may be 0 where the role has only one.
@@ -71,8 +75,10 @@ func (s *supervisor) api() *rest.Server {
 		return nil
 	})
 	s.handleProcess(server, "POST /start", func(ctx context.Context, p *process) error {
-		return s.start(ctx, []*process{p})
+		err := s.start(ctx, []*process{p})
+		return cmp.Or(s.refuseRetired(p), err)
 	})
+	s.handleProcess(server, "POST /retire", func(_ context.Context, p *process) error { return s.retire(p) })
 	return server
 }
 
@@ -85,7 +91,7 @@ func (s *supervisor) handleProcess(server *rest.Server, pattern string, act func
 		if err != nil {
 			return ProcessStatus{}, err
 		}
-		return p.status(r.Context()), nil
+		return s.statusOf(r.Context(), p), nil
 	})
 }
 
@@ -117,16 +123,19 @@ func (s *supervisor) status(ctx context.Context) Status {
 		Supervisor: os.Getpid(), Processes: make([]ProcessStatus, len(s.processes))}
 	var probes sync.WaitGroup
 	for i, p := range s.processes {
-		probes.Go(func() { status.Processes[i] = p.status(ctx) })
+		probes.Go(func() { status.Processes[i] = s.statusOf(ctx, p) })
 	}
+	probes.Go(func() { status.Notice = c.catalogState(ctx).Notice })
 	probes.Wait()
 	return status
 }
 
-func (p *process) status(ctx context.Context) ProcessStatus {
+func (s *supervisor) statusOf(ctx context.Context, p *process) ProcessStatus {
 	wanted, pid, _ := p.state()
 	state := NotReady
-	if !wanted {
+	if !wanted && s.retired(p) {
+		state = Decommissioned
+	} else if !wanted {
 		state = Killed
 	} else if pid != 0 && p.check(ctx, "/readyz") == nil {
 		state = Ready

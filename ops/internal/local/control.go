@@ -109,7 +109,7 @@ func (c Cluster) Detach(ctx context.Context) (Status, error) {
 
 func (s Status) ready() bool {
 	for _, p := range s.Processes {
-		if p.State != Ready {
+		if p.State != Ready && p.State != Decommissioned {
 			return false
 		}
 	}

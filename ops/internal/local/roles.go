@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	"github.com/pgvarve/varve/schemas"
@@ -59,8 +60,8 @@ func (c Cluster) recipes(p programs) []recipe {
 	all := []recipe{
 		c.catalogRecipe(),
 		c.temporalRecipe(p),
-		c.serve(p, schemas.RoleController, 1, slotAPI, []string{temporal, "--temporal-ui=" + c.url(slotUI)}, catalog),
-		c.serve(p, schemas.RoleWorker, 1, slotWorker, []string{temporal, "--store=" + c.StoreLocation()}, catalog),
+		c.serve(p, schemas.RoleController, 1, slotAPI, []string{temporal, "--temporal-ui=" + c.url(slotUI), "--store=" + c.StoreLocation()}, catalog),
+		c.serve(p, schemas.RoleWorker, 1, slotWorker, []string{temporal, "--store=" + c.StoreLocation(), "--supervisor=" + c.url(slotSupervisor)}, catalog),
 	}
 	node := func(role schemas.Role, id schemas.NodeID, api slot, args ...string) {
 		all = append(all, c.serve(p, role, id, api, append(args, fmt.Sprint("--id=", id), "--api="+c.API())))
@@ -88,8 +89,12 @@ func (c Cluster) serve(p programs, role schemas.Role, id schemas.NodeID, api slo
 	r := recipe{role: role, id: id, dir: c.dirOf(role, id), api: c.url(api), probe: c.probe(api), stopSignal: syscall.SIGTERM}
 	args = append([]string{"serve", string(role), "--dir=" + r.dir, "--listen=" + c.address(api)}, args...)
 	r.run = func(_ context.Context, wait func(*exec.Cmd) error) error {
+		own, err := c.environment(r)
+		if err != nil {
+			return err
+		}
 		cmd := child(p.varve, args...)
-		cmd.Env = append(append(cmd.Environ(), "VARVE_TOKEN="+string(c.Token)), secrets...)
+		cmd.Env = slices.Concat(cmd.Environ(), own, []string{"VARVE_TOKEN=" + string(c.Token)}, secrets)
 		return wait(cmd)
 	}
 	return r

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller/catalog"
 	"github.com/pgvarve/varve/services/durable"
 	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/pgproc"
@@ -24,6 +25,7 @@ type supervisor struct {
 	cluster   Cluster
 	processes []*process
 	quit      context.CancelFunc
+	catalog   *catalog.Catalog
 
 	mu       sync.Mutex // Held to start a process.
 	stopping bool
@@ -77,13 +79,18 @@ func (c Cluster) Run(ctx context.Context, ready func(Status)) (err error) {
 	ctx, quit := context.WithCancel(ctx)
 	defer quit()
 	s := &supervisor{cluster: c, quit: quit}
+	if s.catalog, err = catalog.Open(ctx, c.CatalogURL()); err != nil {
+		return err
+	}
 	for _, r := range c.recipes(found) {
 		s.processes = append(s.processes, &process{recipe: r, log: &logFile{path: c.path("logs", r.name()+".log")}})
 	}
 	defer func() { err = errors.Join(err, s.stopAll()) }()
+	defer s.catalog.Close()
 
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.Go(func() error { return s.api().Serve(groupCtx, listener) })
+	group.Go(func() error { return s.watchCatalog(groupCtx) })
 	group.Go(func() error {
 		err := s.start(groupCtx, s.processes)
 		if ctx.Err() != nil {
@@ -103,7 +110,9 @@ func (s *supervisor) start(ctx context.Context, processes []*process) error {
 	s.mu.Lock()
 	if !s.stopping {
 		for _, p := range processes {
-			p.start()
+			if !s.retired(p) {
+				p.start()
+			}
 		}
 	}
 	s.mu.Unlock()
@@ -118,7 +127,16 @@ func (s *supervisor) start(ctx context.Context, processes []*process) error {
 	defer cancel()
 	group, ctx := errgroup.WithContext(ctx)
 	for _, p := range processes {
-		group.Go(func() error { return p.await(ctx, path) })
+		group.Go(func() error {
+			err := s.cluster.awaitUnlessGuarded(ctx, p, path)
+			if err != nil { // The controller refuses a node that has just been decommissioned.
+				s.retireDecommissioned(ctx)
+			}
+			if s.retired(p) {
+				return nil
+			}
+			return err
+		})
 	}
 	return group.Wait()
 }

@@ -36,6 +36,7 @@ type Ledger struct {
 
 	collected                       map[schemas.TxnID]bool
 	forgottenFrom, forgottenThrough schemas.TxnID
+	inheritedThrough                schemas.TxnID
 }
 
 // LedgerTxn is a txn that has not been collected.
@@ -46,8 +47,10 @@ type LedgerTxn struct {
 
 // Collected reports whether a txn is known to have been collected.
 func (l *Ledger) Collected(id schemas.TxnID) bool {
-	_, uncollected := l.Txns[id]
-	return l.collected[id] || !uncollected && !l.Partial && id != 0 && l.forgottenFrom <= id && id <= l.forgottenThrough
+	if _, uncollected := l.Txns[id]; uncollected || l.Partial || id == 0 {
+		return l.collected[id]
+	}
+	return l.collected[id] || id <= l.inheritedThrough || l.forgottenFrom <= id && id <= l.forgottenThrough
 }
 
 // Ledger reads a partition's ledger, whose page starts after the given txn.
@@ -62,13 +65,14 @@ func (c *Catalog) Ledger(ctx context.Context, ref schemas.PartitionRef, after sc
 		l.Head = p.Committed
 		err = tx.QueryRow(ctx, `
 			SELECT p.last_txn, t.state = 'deleted', coalesce(m.found, false), coalesce(m.forgotten_from, 0), coalesce(m.forgotten_through, 0),
+			       coalesce(m.inherited_through, 0),
 			       p.node IS NOT NULL AND p.ballot <> p.route_ballot
 			           OR EXISTS (SELECT FROM claims WHERE tenant_id = $1 AND partition = $2 AND released_at IS NULL),
 			       EXISTS (SELECT FROM txns WHERE tenant_id = $1 AND partition = $2 AND id <= $3 AND state IN ('committed', 'reject_acknowledged'))
 			FROM partitions p JOIN tenants t ON t.id = p.tenant_id
 			LEFT JOIN vacuum_marks m ON m.tenant_id = p.tenant_id AND m.partition = p.index
 			WHERE p.tenant_id = $1 AND p.index = $2`, ref.Tenant, ref.Index, after,
-		).Scan(&l.Last, &l.Deleted, &l.Found, &l.forgottenFrom, &l.forgottenThrough, &l.Moving, &l.Partial)
+		).Scan(&l.Last, &l.Deleted, &l.Found, &l.forgottenFrom, &l.forgottenThrough, &l.inheritedThrough, &l.Moving, &l.Partial)
 		if err != nil {
 			return err
 		}

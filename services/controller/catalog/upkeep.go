@@ -56,7 +56,7 @@ func (c *Catalog) PartitionsAfter(ctx context.Context, scope []schemas.TenantID,
 func (c *Catalog) DeletedTimelines(ctx context.Context, tenant schemas.TenantID, after schemas.TimelineID, limit int) ([]schemas.TimelineID, error) {
 	return collect(ctx, c.pool, pgx.RowTo[schemas.TimelineID], `
 		SELECT timeline_id FROM deleted_timelines d
-		WHERE tenant_id = $1 AND timeline_id > $2 AND NOT EXISTS (SELECT FROM timelines WHERE tenant_id = $1 AND id = d.timeline_id)
+		WHERE tenant_id = $1 AND timeline_id > $2 AND NOT EXISTS (SELECT FROM timelines WHERE tenant_id = $1 AND id = d.timeline_id AND state <> 'retired')
 		ORDER BY timeline_id LIMIT $3`, tenant, after, limit)
 }
 
@@ -75,6 +75,22 @@ func (c *Catalog) TimelineState(ctx context.Context, ref schemas.TimelineRef) (l
 		SELECT EXISTS (SELECT FROM timelines WHERE tenant_id = $1 AND id = $2),
 		       EXISTS (SELECT FROM deleted_timelines WHERE tenant_id = $1 AND timeline_id = $2)`, ref.Tenant, ref.Timeline).Scan(&live, &deleted)
 	return live, deleted && !live, explain(err)
+}
+
+// Silent reports whether a tenant has been deleted, and all its txns have been collected.
+func (c *Catalog) Silent(ctx context.Context, id schemas.TenantID) (silent bool, err error) {
+	err = c.pool.QueryRow(ctx, `
+		SELECT EXISTS (SELECT FROM tenants WHERE id = $1 AND state = 'deleted')
+		       AND NOT EXISTS (SELECT FROM txns WHERE tenant_id = $1 AND state <> 'garbage_collected')`, id).Scan(&silent)
+	return silent, explain(err)
+}
+
+// TenantDeleted reports whether the catalog has a tenant's tombstone, or a deletion of it is under way.
+func (c *Catalog) TenantDeleted(ctx context.Context, id schemas.TenantID) (deleted bool, err error) {
+	err = c.pool.QueryRow(ctx, `
+		SELECT EXISTS (SELECT FROM partitions WHERE tenant_id = $1 AND node IS NULL)
+		    OR EXISTS (SELECT FROM tenants WHERE id = $1 AND state IN ('deleting', 'deleted'))`, id).Scan(&deleted)
+	return deleted, explain(err)
 }
 
 // ForgetTenant removes the last rows of a deleted tenant whose folders have just been

@@ -95,12 +95,13 @@ func (r *Reconciler) Run(ctx context.Context) {
 	loops.Go(func() { repeat(ctx, "heartbeats", r.heartbeat, beatPause(r.beats.judge.detection), nil) })
 	loops.Go(func() { repeat(ctx, "failovers", r.admitted(r.startFailovers), passPause, r.lost) })
 	passes := map[string]pass{
-		"secondaries": r.mendSecondaries,
-		"attachments": r.notifyAttachments,
-		"claims":      r.settleClaims,
-		"pageservers": r.onActive(schemas.RolePageserver, r.pushLocations),
-		"routes":      r.onActive(schemas.RoleCompute, r.pushRoutes),
-		"endpoints":   r.onActive(schemas.RoleCompute, r.convergeEndpoints),
+		"secondaries":   r.mendSecondaries,
+		"attachments":   r.notifyAttachments,
+		"decommissions": r.settleDecommissions,
+		"claims":        r.settleClaims,
+		"pageservers":   r.onActive(schemas.RolePageserver, r.pushLocations),
+		"routes":        r.onActive(schemas.RoleCompute, r.pushRoutes),
+		"endpoints":     r.onActive(schemas.RoleCompute, r.convergeEndpoints),
 	}
 	maps.Copy(passes, r.logPasses())
 	for name, pass := range passes {
