@@ -130,6 +130,9 @@ func (in *instance) startServer(install pgproc.Install) (err error) {
 	if err := in.server.Admit(in.life, in.spec.Superuser); err != nil {
 		return err
 	}
+	if err := in.server.EnsureLogin(in.life, in.spec.Superuser, in.spec.Password); err != nil {
+		return err
+	}
 	return in.handOverSettings()
 }
 
