@@ -1,6 +1,8 @@
 package consensus_test
 
 import (
+	"fmt"
+
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/safekeeper/internal/consensus"
 )
@@ -10,7 +12,8 @@ type ledger struct {
 	bytes   []int16 // By LSN: the byte plus one, or zero while nobody has shown it.
 	commit  schemas.LSN
 	terms   []*termRecord
-	horizon bool // Some history's horizon has moved.
+	horizon bool   // Some history's horizon has moved.
+	omen    string // A broken invariant. It is told last, so that the harm it does can show first.
 }
 
 type termRecord struct {
@@ -35,6 +38,8 @@ func (w *world) witness(at schemas.LSN, wal []byte) {
 func (w *world) auditNode(n *node) {
 	commit := n.State().Commit
 	w.require(commit <= n.disk.Flushed(), "acceptor %d has lost committed WAL", n.id)
+	conf := n.State().Conf
+	w.require(conf.Generation > w.tombstones[n.id] || !consensus.IsMember(conf, n.id), "acceptor %d is back from its exclusion", n.id)
 	w.witness(n.checked, n.disk.log[n.checked:commit])
 	n.checked = commit
 }
@@ -66,7 +71,9 @@ func (w *world) auditPromises() {
 			willing++
 		}
 	}
-	w.require(willing <= len(w.conf.Members)/2, "a majority of %v could vote in term %d again", w.conf.Members, won)
+	if willing > len(w.conf.Members)/2 {
+		w.ledger.omen = fmt.Sprintf("a majority of %v could vote in term %d again", w.conf.Members, won)
+	}
 }
 
 // auditTerms requires that each term starts with all that earlier ones ever commit.

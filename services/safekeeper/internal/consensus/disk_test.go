@@ -19,7 +19,8 @@ type disk struct {
 	rng      *rand.Rand
 	failRate *float64
 	state    consensus.State
-	log      []byte // Indexed by LSN.
+	log      []byte      // Indexed by LSN.
+	begin    schemas.LSN // What is before it has been pruned, and is kept only for the audit.
 	synced   int
 	flushed  int
 }
@@ -43,10 +44,16 @@ func (d *disk) End() schemas.LSN                 { return schemas.LSN(len(d.log)
 func (d *disk) Flushed() schemas.LSN             { return schemas.LSN(d.flushed) }
 
 func (d *disk) Truncate(to schemas.LSN) error {
+	if to < d.begin {
+		return errors.New("the log is cut before its beginning")
+	}
 	return d.do(func() { d.log, d.synced, d.flushed = d.log[:to], int(to), int(to) })
 }
 
 func (d *disk) ReadAt(dst []byte, at schemas.LSN) error {
+	if at < d.begin {
+		return consensus.ErrPruned
+	}
 	copy(dst, d.log[at:d.flushed])
 	return nil
 }

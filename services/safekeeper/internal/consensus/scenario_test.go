@@ -10,7 +10,6 @@ import (
 
 // elect starts a proposer that reaches only some nodes, and has it commit a record.
 func (w *world) elect(reach ...schemas.NodeID) *proposer {
-	w.t.Helper()
 	p := w.spawn(reach...)
 	w.settle()
 	w.commitRecord(p)
@@ -24,13 +23,11 @@ func (w *world) setReach(p *proposer, reach ...schemas.NodeID) {
 }
 
 func (w *world) requireDeposed(p *proposer, commit schemas.LSN) {
-	w.t.Helper()
 	w.require(schemas.CodeOf(p.Err()) == schemas.CodeStale, "proposer %d is not deposed: %v", p.id, p.Err())
 	w.require(p.Commit() == commit, "proposer %d went on from %d to %d", p.id, commit, p.Commit())
 }
 
 func (w *world) requireCommits(p *proposer) {
-	w.t.Helper()
 	before := p.Commit()
 	w.commitRecord(p)
 	w.require(p.Err() == nil && p.Commit() > before && p.Commit() == p.End(), "proposer %d does not commit: %v", p.id, p.Err())
@@ -78,7 +75,7 @@ func TestReelectionYieldsToARivalThatCameAfterTheGreetings(t *testing.T) {
 	commit := first.Commit()
 	var held map[*conn][]consensus.Message
 	for range 2 { // Its second request is for a term above the one that the rival will win.
-		w.changeMembers(1, 2, 3)
+		w.raiseGeneration()
 		w.reconnect(first)
 		held = w.holdVoteRequests(first)
 	}
@@ -103,7 +100,7 @@ func TestReelectedProposerDoesNotAppendAfterARivalsWAL(t *testing.T) {
 	first := w.elect(1, 2, 3)
 	commit := first.Commit()
 	for range 2 { // It asks for terms 2 and 3, and the requests are lost.
-		w.changeMembers(1, 2, 3)
+		w.raiseGeneration()
 		w.reconnect(first)
 		w.holdVoteRequests(first)
 	}
@@ -136,10 +133,7 @@ func TestReelectedProposerGoesOnAfterItsOwnWAL(t *testing.T) {
 func TestJointConfigurationNeedsBothMajorities(t *testing.T) {
 	w := newWorld(t, 1)
 	p := w.elect(nodeIDs...)
-	w.beginChange(1, 2, 4)
-	for _, id := range []schemas.NodeID{1, 2, 4} {
-		w.advanceChange(id)
-	}
+	w.advance(w.drive(1, 2, 4), raising, nodeIDs...)
 	w.requireCommits(p)
 	for _, half := range [][]schemas.NodeID{{1, 3}, {2, 4}} {
 		commit := p.Commit()

@@ -3,6 +3,7 @@ package consensus_test
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -14,26 +15,31 @@ import (
 )
 
 var (
-	nodeIDs = []schemas.NodeID{1, 2, 3, 4, 5}
+	nodeIDs = []schemas.NodeID{1, 2, 3, 4, 5, 6}
 	// Small enough that every bound is met.
 	smallLimits = consensus.Limits{BatchBytes: 16, WindowBytes: 48, BacklogBytes: 32, RetainBytes: 24, HistoryTerms: 2, SilentTicks: 4}
 )
 
 // world is acceptors, proposers and the network between them, driven by one seed.
 type world struct {
-	t        *testing.T
+	t        *testing.T // Nil in a simulation.
 	seed     uint64
 	rng      *rand.Rand
 	failRate float64
 	limits   consensus.Limits
 
-	conf      schemas.Configuration // The catalog's.
-	change    *change
-	nodes     map[schemas.NodeID]*node // Those that hold the timeline.
-	proposers []*proposer
-	spawned   consensus.ProposerID
-	conns     []*conn
-	ledger    ledger
+	conf       schemas.Configuration // The catalog's.
+	drivers    []*driver
+	errands    []func()
+	nodes      [7]*node // By id; nil for one that lacks the timeline.
+	tombstones [7]schemas.Generation
+	dead       schemas.NodeID // Drivers and pulls cannot reach it.
+	horizon    schemas.LSN    // The WAL before it may be pruned.
+	counts     counts
+	proposers  []*proposer
+	spawned    consensus.ProposerID
+	conns      []*conn
+	ledger     ledger
 
 	pipe   bytes.Buffer
 	frames *wire.Reader
@@ -72,8 +78,7 @@ type conn struct {
 func newWorld(t *testing.T, seed uint64) *world {
 	w := &world{
 		t: t, seed: seed, rng: rand.New(rand.NewPCG(seed, 0)), limits: smallLimits,
-		conf:  schemas.Configuration{Generation: 1, Members: nodeIDs[:3]},
-		nodes: map[schemas.NodeID]*node{},
+		conf: schemas.Configuration{Generation: 1, Members: nodeIDs[:3]},
 	}
 	w.frames = wire.NewReader(&w.pipe)
 	for _, id := range w.conf.Members {
@@ -88,10 +93,15 @@ func (w *world) install(id schemas.NodeID, d *disk) {
 }
 
 func (w *world) require(ok bool, format string, args ...any) {
-	if !ok {
-		w.t.Helper()
-		w.t.Fatalf("seed %d: "+format, append([]any{w.seed}, args...)...)
+	if ok {
+		return
 	}
+	text := fmt.Sprintf("seed %d: %s", w.seed, fmt.Sprintf(format, args...))
+	if w.t == nil {
+		panic(violation(text))
+	}
+	w.t.Helper()
+	w.t.Fatal(text)
 }
 
 func (w *world) spawn(reach ...schemas.NodeID) *proposer {
@@ -111,6 +121,10 @@ func (w *world) kill(p *proposer) {
 func (w *world) crash(n *node) {
 	n.disk.recover()
 	n.Acceptor, n.checked = consensus.NewAcceptor(n.id, n.disk.state, n.disk), 0
+	w.hangUp(n)
+}
+
+func (w *world) hangUp(n *node) {
 	for _, c := range w.conns {
 		if c.node == n {
 			c.reset, c.up, c.unanswered = true, nil, nil
@@ -188,7 +202,9 @@ func (w *world) drain(p *proposer) {
 func (w *world) overWire(m consensus.Message) consensus.Message {
 	w.pipe.Write(protocol.AppendMessage(w.pipe.AvailableBuffer(), &m))
 	m, err := protocol.ReadMessage(w.frames)
-	w.require(err == nil, "decoding: %v", err)
+	if err != nil {
+		w.require(false, "decoding: %v", err)
+	}
 	m.WAL = slices.Clone(m.WAL)
 	return m
 }
