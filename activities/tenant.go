@@ -123,6 +123,7 @@ func (s *Steps) DetachTenant(ctx context.Context, id catalog.ClaimID) error {
 	if err != nil {
 		return err
 	}
+	s.markDeleted(ctx, claim.Tenant)
 	partitions, err := s.catalog.Partitions(ctx, claim.Tenant)
 	if err != nil {
 		return err
