@@ -21,9 +21,10 @@ const (
 	FailoverBatch = 128
 	// failoversInFlight bounds the loads, and so the rush on the store and the safekeepers.
 	failoversInFlight = 16
-	// warmthTimeout is short because readers wait, and a slow secondary may be dying too.
-	warmthTimeout = 300 * time.Millisecond
 )
+
+// warmthTimeout is short because readers wait, and a slow secondary may be dying too.
+var warmthTimeout = 300 * time.Millisecond
 
 // Round is what one step of a failover has done.
 type Round struct {

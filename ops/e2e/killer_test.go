@@ -120,12 +120,18 @@ func (k *killer) killWorker() {
 
 func (k *killer) PollActivityTaskQueue(ctx context.Context, in *workflowservice.PollActivityTaskQueueRequest) (*workflowservice.PollActivityTaskQueueResponse, error) {
 	task, err := k.WorkflowServiceServer.PollActivityTaskQueue(ctx, in)
+	k.note(task)
+	return task, err
+}
+
+func (k *killer) note(tasks ...*workflowservice.PollActivityTaskQueueResponse) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if len(task.GetTaskToken()) > 0 {
-		k.attempts[string(task.GetTaskToken())] = task
+	for _, task := range tasks {
+		if token := task.GetTaskToken(); len(token) > 0 {
+			k.attempts[string(token)] = task
+		}
 	}
-	return task, err
 }
 
 // RespondWorkflowTaskCompleted keeps the next task from waiting for this same worker.
@@ -133,7 +139,9 @@ func (k *killer) RespondWorkflowTaskCompleted(ctx context.Context, in *workflows
 	if !k.patient {
 		in.StickyAttributes = nil
 	}
-	return k.WorkflowServiceServer.RespondWorkflowTaskCompleted(ctx, in)
+	reply, err := k.WorkflowServiceServer.RespondWorkflowTaskCompleted(ctx, in)
+	k.note(reply.GetActivityTasks()...) // Temporal may hand the new attempts out at once.
+	return reply, err
 }
 
 func (k *killer) RespondActivityTaskCompleted(ctx context.Context, in *workflowservice.RespondActivityTaskCompletedRequest) (*workflowservice.RespondActivityTaskCompletedResponse, error) {

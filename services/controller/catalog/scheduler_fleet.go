@@ -60,7 +60,7 @@ func (s *Scheduler) where(holds func(*candidate) bool) []*candidate {
 }
 
 // Successor chooses where a partition goes when it leaves from, or returns zero if there
-// is no such node. warmth, which may be nil, gives the bytes that a secondary has of it.
+// is no such node. warmth gives the bytes that a secondary has of it.
 func (s *Scheduler) Successor(p Partition, from schemas.NodeID, warmth func(schemas.NodeID) int64) schemas.NodeID {
 	// In the middle of a move, the other end has the partition loaded.
 	for _, n := range s.nodes {
@@ -73,11 +73,8 @@ func (s *Scheduler) Successor(p Partition, from schemas.NodeID, warmth func(sche
 		return 0
 	}
 	heat := func(n *candidate) int64 {
-		switch {
-		case !slices.Contains(p.Secondaries, n.ID):
+		if !slices.Contains(p.Secondaries, n.ID) {
 			return -1
-		case warmth == nil:
-			return 0
 		}
 		return warmth(n.ID)
 	}

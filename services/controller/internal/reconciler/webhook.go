@@ -3,6 +3,7 @@ package reconciler
 import (
 	"context"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/pgvarve/varve/schemas"
@@ -23,5 +24,10 @@ func (w Webhook) notify(ctx context.Context, path string, body any) error {
 	ctx, cancel := context.WithTimeout(ctx, webhookTimeout)
 	defer cancel()
 	_, err := rest.Call[rest.None](ctx, rest.NewClient(w.URL, w.Token), http.MethodPut, path, body)
-	return err
+	if err != nil {
+		// The client's advice is for Varve's own servers, and every refusal is retried.
+		cause := strings.TrimSuffix(err.Error(), ": check that it is a Varve server")
+		return schemas.Errorf(schemas.CodeUnavailable, "the control plane did not take %s (%s): check it, and --control-plane-url", path, cause)
+	}
+	return nil
 }
