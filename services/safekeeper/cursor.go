@@ -31,7 +31,7 @@ func (t *timeline) pin(from schemas.LSN) *cursor {
 	if t.cursors == nil {
 		t.cursors = map[*cursor]struct{}{}
 	}
-	t.cursors[c] = struct{}{}
+	t.cursors[c], t.view.used = struct{}{}, time.Now()
 	return c
 }
 

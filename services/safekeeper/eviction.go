@@ -108,26 +108,43 @@ func (s *server) restore(ctx context.Context, t *timeline, from schemas.LSN) err
 // restoreSegment fetches the segment that ends the gap below extent.Local.
 func (s *server) restoreSegment(ctx context.Context, t *timeline, extent walstore.Extent) error {
 	return s.withArchive(ctx, t.ref, t.origin, func(ctx context.Context, a archive.Archive) error {
-		object := a.Whole(extent.Local - 1)
-		if object.To > extent.Offloaded {
+		whole := a.Whole(extent.Local - 1)
+		object := whole
+		if whole.To > extent.Offloaded {
 			object = a.Partial(extent.Partial)
 		}
-		if err := t.locked(t.wake); err != nil {
-			return err
+		err := t.refill(ctx, a, object, extent.Local)
+		// A peer may have offloaded the whole segment since.
+		if object != whole && lost(err) && t.refill(ctx, a, whole, extent.Local) == nil {
+			return nil
 		}
-		var filler *walstore.Filler
-		err := t.onDisk(func() (err error) {
-			filler, err = walstore.Fill(t.dir, t.origin, object.From)
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(a.Get(ctx, object, extent.Local, filler), filler.Close(), durable.SyncDir(t.dir)); err != nil {
-			return err
-		}
-		return t.reshape(func(e *walstore.Extent, _ schemas.LSN) { e.Local = max(e.Oldest, object.From) })
+		return err
 	})
+}
+
+// refill writes an object's WAL below local into the files. Nobody reads it there until it has proved sound.
+func (t *timeline) refill(ctx context.Context, a archive.Archive, object archive.Object, local schemas.LSN) error {
+	if err := t.locked(t.wake); err != nil {
+		return err
+	}
+	var filler *walstore.Filler
+	err := t.onDisk(func() (err error) {
+		filler, err = walstore.Fill(t.dir, t.origin, object.From)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(a.Get(ctx, object, local, filler), filler.Close(), durable.SyncDir(t.dir)); err != nil {
+		return err
+	}
+	return t.reshape(func(e *walstore.Extent, _ schemas.LSN) { e.Local = max(e.Oldest, object.From) })
+}
+
+// lost reports whether err says that an object is missing or damaged.
+func lost(err error) bool {
+	code := schemas.CodeOf(err)
+	return code == schemas.CodeNotFound || code == schemas.CodeBroken
 }
 
 // recall restores in the background what a proposer has asked for. It will ask again.
@@ -157,7 +174,7 @@ func (s *server) verify(ctx context.Context, t *timeline) (schemas.LSN, error) {
 				object = a.Partial(v.Partial)
 			}
 			err := a.Get(ctx, object, object.To, io.Discard)
-			if code := schemas.CodeOf(err); code == schemas.CodeNotFound || code == schemas.CodeBroken {
+			if lost(err) {
 				slog.Warn("Offloading WAL again", "error", err)
 				err = s.upload(ctx, t, a, object)
 				if err == nil {

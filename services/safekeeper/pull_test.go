@@ -67,6 +67,7 @@ func (c *cluster) write(log *waltest.Log, members []*member, sizes ...int) {
 }
 
 func TestConfigurationAndTermOnlyRiseAndSurviveARestart(t *testing.T) {
+	t.Parallel()
 	c := newCluster(t)
 	m := c.members[0]
 	for _, offered := range []schemas.Configuration{withFour(3), conf} {
@@ -98,6 +99,7 @@ func TestConfigurationAndTermOnlyRiseAndSurviveARestart(t *testing.T) {
 }
 
 func TestTimelineThatWasNeverWrittenIsPulledFromAMajorityOnly(t *testing.T) {
+	t.Parallel()
 	c, log := newCluster(t), &waltest.Log{}
 	target := c.spare(4)
 	c.leaveFirstAlone(log)
@@ -109,11 +111,13 @@ func TestTimelineThatWasNeverWrittenIsPulledFromAMajorityOnly(t *testing.T) {
 }
 
 func TestPullSourceIsChosenByLastLogTermNotByTerm(t *testing.T) {
+	t.Parallel()
 	c, log := newCluster(t), &waltest.Log{}
 	c.write(log, c.members, 100)
 	// Member 1 gets the longest log and the highest term, but not the newest log.
+	first := c.statusOf(c.members[0]).Term
 	p, doomed := c.elect(c.route, nil), log.Fork()
-	c.awaitStatus(c.members[0], func(s client.Status) bool { return s.LastLogTerm == 2 })
+	c.awaitStatus(c.members[0], func(s client.Status) bool { return s.LastLogTerm > first })
 	c.leaveFirstAlone(log)
 	at, record := doomed.Add(9000, 'x')
 	c.send(p, at, record)
@@ -141,6 +145,7 @@ func TestPullSourceIsChosenByLastLogTermNotByTerm(t *testing.T) {
 }
 
 func TestStaleCopyCatchesUpWithNoEndpointAndNeverGoesBack(t *testing.T) {
+	t.Parallel()
 	c, log := newCluster(t), &waltest.Log{}
 	c.write(log, c.members, 1500<<10)
 	stale, ahead := c.members[2], c.members[0]
@@ -165,6 +170,7 @@ func TestStaleCopyCatchesUpWithNoEndpointAndNeverGoesBack(t *testing.T) {
 }
 
 func TestLatePullBringsBackNoExcludedOrDeletedTimeline(t *testing.T) {
+	t.Parallel()
 	c, log := newCluster(t), &waltest.Log{}
 	c.write(log, c.members, 100)
 	target, aborted := c.spare(4), schemas.Configuration{Generation: 4, Members: conf.Members}
@@ -190,6 +196,7 @@ func TestLatePullBringsBackNoExcludedOrDeletedTimeline(t *testing.T) {
 }
 
 func TestExclusionInTheMiddleOfAPullWins(t *testing.T) {
+	t.Parallel()
 	c, log := newCluster(t), &waltest.Log{}
 	c.write(log, c.members, 100)
 	target, donor := c.spare(4), c.members[0]
@@ -212,6 +219,7 @@ func TestExclusionInTheMiddleOfAPullWins(t *testing.T) {
 }
 
 func TestDamagedTimelineIsExcludedAndPulledAgain(t *testing.T) {
+	t.Parallel()
 	c, log := newCluster(t), &waltest.Log{}
 	c.write(log, c.members, 100)
 	m := c.members[2]
@@ -228,7 +236,7 @@ func TestDamagedTimelineIsExcludedAndPulledAgain(t *testing.T) {
 	c.requireServes(log, m.node)
 }
 
-// beginCopy takes a donor's snapshot, and returns what reads the rest. A log larger than
+// beginCopy takes a donor's snapshot and two segments, and returns what reads the rest. A log larger than
 // the sockets' buffers keeps the donor in the middle of it until then.
 func (c *cluster) beginCopy(donor *member) func() ([]byte, error) {
 	conn, err := wire.Dial(c.ctx, donor.node.Data, protocol.WAL, token)
@@ -238,20 +246,27 @@ func (c *cluster) beginCopy(donor *member) func() ([]byte, error) {
 	must(c.t, send(conn, protocol.AppendOpen(nil, protocol.Open{Purpose: protocol.Copy, Node: donor.node.ID, Timeline: ref})))
 	snapshot, err := protocol.ReadSnapshot(conn.Frames)
 	must(c.t, err)
-	return func() (wal []byte, err error) {
-		for err == nil && snapshot.From+schemas.LSN(len(wal)) < snapshot.Flush {
+	var wal []byte
+	readTo := func(end schemas.LSN) (err error) {
+		for err == nil && snapshot.From+schemas.LSN(len(wal)) < end {
 			var piece []byte
 			piece, err = protocol.ReadPiece(conn.Frames)
 			wal = append(wal, piece...)
 		}
+		return err
+	}
+	must(c.t, readTo(snapshot.From+2<<20))
+	return func() ([]byte, error) {
+		err := readTo(snapshot.Flush)
 		return wal, err
 	}
 }
 
 func TestCopyIsWholeThroughAppendsAndPruningButNotThroughATruncation(t *testing.T) {
+	t.Parallel()
 	c, log := newCluster(t), &waltest.Log{}
 	donor, p := c.members[0], c.elect(c.route, nil)
-	c.commit(p, log, 10<<20)
+	c.commit(p, log, 12<<20)
 	c.awaitStatus(donor, func(s client.Status) bool { return s.CommitLSN == log.End() })
 	want, sound := bytes.Clone(log.Bytes), c.beginCopy(donor)
 	c.commit(p, log, 100)

@@ -134,9 +134,10 @@ func newServer(config Config, store *walstore.Store, abort context.CancelCauseFu
 // the data path needs no controller.
 func (s *server) register(ctx context.Context, self schemas.Node) error {
 	if s.config.Controller != "" {
+		identity, _ := s.timelines.store.Identity()
 		upcalls := controller.New(s.config.Controller, s.config.Token)
 		err := rest.Retry(ctx, func() error {
-			_, err := upcalls.Register(ctx, schemas.RoleSafekeeper, self)
+			err := upcalls.RegisterSafekeeper(ctx, schemas.Registration{Node: self, Identity: identity})
 			if schemas.IsGuarded(err) { // A new catalog has recorded the folder, and `varve recover` will put timelines on it.
 				s.accepted.Store(true)
 			}

@@ -20,7 +20,7 @@ type view struct {
 	horizon   schemas.LSN
 	proposers int
 	tail      bool      // The log goes on past commit.
-	used      time.Time // When the last proposer or cursor left.
+	used      time.Time // When a proposer or a cursor last came or left.
 }
 
 // stored returns how far the object store holds the log.
