@@ -38,7 +38,7 @@ type RecoveryTerms struct {
 // BeginRecovery compares the catalog with the store afresh. It reports whether there is
 // anything to recover, and has then fenced earlier runs.
 func (s *Steps) BeginRecovery(ctx context.Context, run catalog.ClaimID) (due bool, err error) {
-	store, err := s.store(ctx)
+	store, err := s.store()
 	if err != nil {
 		return false, err
 	}
@@ -149,7 +149,7 @@ func (s *Steps) EndRecovery(ctx context.Context, terms RecoveryTerms) error {
 func (s *Steps) markDeleted(ctx context.Context, tenant schemas.TenantID) {
 	ctx, cancel := context.WithTimeout(ctx, courtesyTimeout)
 	defer cancel()
-	store, err := s.store(ctx)
+	store, err := s.store()
 	if err == nil {
 		err = rest.Retry(ctx, func() error { return recovery.MarkDeleted(ctx, store, tenant) })
 	}

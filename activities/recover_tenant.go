@@ -29,7 +29,7 @@ type rescue struct {
 // that no retry would help is set aside, with the reason, and that is no failure of the step.
 func (s *Steps) RecoverTenant(ctx context.Context, terms RecoveryTerms, id schemas.TenantID) (err error) {
 	r := &rescue{Steps: s, terms: terms}
-	if r.objects, err = s.store(ctx); err != nil {
+	if r.objects, err = s.store(); err != nil {
 		return err
 	}
 	var due bool

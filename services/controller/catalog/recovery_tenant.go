@@ -208,7 +208,7 @@ func restorePartition(ctx context.Context, tx pgx.Tx, ref schemas.PartitionRef, 
 	       VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 'recovery', 'committed', now())`, nodes[0], first, m.Txn, m.Key, m.SHA256, p.Base)
 	queue(`INSERT INTO secondaries (tenant_id, partition, node) SELECT $1, $2, unnest($3::integer[])`, nodes[1:])
 	queue(`INSERT INTO pending_locations (tenant_id, partition, node, revision) SELECT $1, $2, unnest($3::integer[]), $4`, nodes, first)
-	queue(`INSERT INTO vacuum_marks (tenant_id, partition, forgotten_from, forgotten_through) VALUES ($1, $2, 1, $3)`, p.Settled)
+	queue(`INSERT INTO vacuum_marks (tenant_id, partition, inherited_through) VALUES ($1, $2, $3)`, p.Settled)
 	for timeline, lsn := range p.Consistent {
 		queue(`INSERT INTO remote_consistent_lsns (tenant_id, partition, timeline_id, lsn) VALUES ($1, $2, $3, $4)`, timeline, lsn)
 	}

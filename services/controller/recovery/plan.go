@@ -164,7 +164,7 @@ func (p *Plan) notePassed(s Survey, seen map[schemas.TimelineID]bool) {
 		if len(passed) == 0 {
 			continue
 		}
-		p.note("partition %d goes on from txn %d, since txn %d is not whole (%v); what is left of the txns between shows as orphans in `varve scrub`, and a later vacuum takes it",
+		p.note("partition %d goes on from txn %d, since txn %d is not whole (%v); what is left of the txns between is kept, and `varve scrub` lists it as orphans",
 			index, source.Txn, passed[0].Txn, passed[0].Fault)
 		for _, id := range passed[0].Timelines {
 			if _, reported := seen[id]; !reported {
