@@ -86,7 +86,7 @@ func TestBranchesAreListedShownAndDeleted(t *testing.T) {
 }
 
 func TestBranchAtTheHeadHoldsTheLastCommit(t *testing.T) {
-	c := shop(t)
+	c := shopWith(t, noFailover)
 	url := c.endpoint("shop/main").URL
 	run(t, url, "CREATE TABLE t (n int)", "INSERT INTO t VALUES (0)")
 	last := func(branch string) int { return ask[int](t, c.endpoint(branch).URL, "SELECT max(n) FROM t") }

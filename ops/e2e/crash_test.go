@@ -80,7 +80,7 @@ func TestCommitsWaitForAQuorumAndThenGoOn(t *testing.T) {
 }
 
 func TestCommitsAndReadsSurviveThePageserver(t *testing.T) {
-	c := shop(t)
+	c := shopWith(t, noFailover)
 	url := coldEndpoint(c)
 	writes, reads := startLedger(t, url), startColdReads(t, url)
 	node := c.partition().Node

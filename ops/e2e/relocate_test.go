@@ -17,8 +17,11 @@ type moving struct {
 	source, target schemas.NodeID
 }
 
-func underLoad(t *testing.T) moving {
-	c := shop(t)
+// underLoad is for tests that freeze a pageserver only to hold a move up.
+func underLoad(t *testing.T) moving { return putUnderLoad(shopWith(t, noFailover)) }
+
+func putUnderLoad(c *cluster) moving {
+	t := c.t
 	url := coldEndpoint(c)
 	m := moving{cluster: c, source: c.partition().Node, target: c.otherPageserver(), writes: startLedger(t, url), reads: startColdReads(t, url)}
 	requireColdReads(c, m.reads, m.source)
@@ -38,7 +41,7 @@ func (m moving) requireServingFrom(node schemas.NodeID) {
 	m.do("branch", "create", "shop/after") // The node can commit.
 	eventually(m.t, "only its txn is unsettled", func() bool {
 		unsettled := slices.DeleteFunc(get[[]schemas.Txn](m.cluster, "txn", "list", "shop"), func(txn schemas.Txn) bool {
-			return txn.State == schemas.TxnCommitted || txn.State == schemas.TxnRejectAcknowledged
+			return txn.State == schemas.TxnCommitted || txn.State == schemas.TxnRejectAcknowledged || txn.State == schemas.TxnGarbageCollected
 		})
 		return len(unsettled) == 1 && unsettled[0].Node == node && unsettled[0].State == schemas.TxnOpen
 	})

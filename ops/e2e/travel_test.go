@@ -27,6 +27,7 @@ func startOf(u schemas.Usage) string {
 // TestHistory gives each case a tenant of its own, in one cluster.
 func TestHistory(t *testing.T) {
 	c := newCluster(t)
+	c.Env = append(c.Env, noFailover)
 	c.up()
 	for _, test := range []struct {
 		name string

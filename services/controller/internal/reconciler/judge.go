@@ -113,6 +113,8 @@ func (j *judge) silence(now time.Time, node catalog.Liveness) time.Duration {
 func (j *judge) verdict(now time.Time, node catalog.Liveness) catalog.Liveness {
 	r := j.records[startOf(node)]
 	switch {
+	case node.Policy == schemas.PolicyDecommissioned:
+		node.Availability, node.Lost = schemas.Offline, true
 	case now.Sub(r.answered) < j.detection:
 		node.Availability, node.Lost = schemas.Active, false
 	case j.silence(now, node) >= j.detection:

@@ -130,5 +130,6 @@ func TestRestartedNodeIsNotBlamedForItsEarlierSilence(t *testing.T) {
 func TestDecommissionedNodesAreNoCauseForDoubt(t *testing.T) {
 	tr := newTrial(t, 3, 0).pass(1)
 	tr.nodes[2].Policy = schemas.PolicyDecommissioned
+	tr.pass(0.25).expect(noDoubt, "p3!") // Whatever answers at its address.
 	tr.pass(5, "p1", "p3").expect(noDoubt, "p1! p3!")
 }
