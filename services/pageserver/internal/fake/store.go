@@ -22,6 +22,16 @@ type Bucket struct {
 	// FailPut, if set, says which PUTs report an error. They land all the same.
 	FailPut  func(key string) bool
 	FailGets bool
+	// DelayPut, if set, says which PUTs time out, and land only when Land is called.
+	DelayPut func(key string) bool
+	Delayed  map[string][]byte
+	History  map[string][]byte // All that was ever sent, also if it has been deleted.
+}
+
+// Land lets the delayed PUTs arrive.
+func (b *Bucket) Land() {
+	maps.Copy(b.Objects, b.Delayed)
+	clear(b.Delayed)
 }
 
 // Store is an object store in memory. It fails its test if a key is written twice.
@@ -33,7 +43,9 @@ type Store struct {
 
 // NewStore returns an empty Store.
 func NewStore(t testing.TB) *Store {
-	return &Store{t: t, bucket: Bucket{Objects: map[string][]byte{}, Puts: map[string]int{}, Gets: map[string]int{}}}
+	return &Store{t: t, bucket: Bucket{
+		Objects: map[string][]byte{}, Delayed: map[string][]byte{}, History: map[string][]byte{}, Puts: map[string]int{}, Gets: map[string]int{},
+	}}
 }
 
 // With reads or changes the bucket. All other calls wait meanwhile.
@@ -50,7 +62,9 @@ func (s *Store) Put(_ context.Context, key string, body io.ReadSeeker) error {
 		if b.Puts[key]++; b.Puts[key] > 1 {
 			s.t.Errorf("%s was written twice", key)
 		}
-		if b.Objects[key] = data; b.FailPut != nil && b.FailPut(key) {
+		if b.History[key] = data; b.DelayPut != nil && b.DelayPut(key) {
+			b.Delayed[key], err = data, errDown
+		} else if b.Objects[key] = data; b.FailPut != nil && b.FailPut(key) {
 			err = errDown
 		}
 	})

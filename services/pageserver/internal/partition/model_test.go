@@ -40,6 +40,7 @@ func TestEveryRetainedVersionMatchesANaiveMap(t *testing.T) {
 				m.check(m.holder, id)
 				m.checkAll(id, m.oldest[id])
 			}
+			m.auditDeadlists()
 		})
 	}
 }
@@ -127,7 +128,11 @@ func (m *model) step() {
 }
 
 func (m *model) disrupt(roll int) {
-	switch roll % 4 {
+	switch roll % 6 {
+	case 4:
+		m.outage(func(k *fake.Catalog) { k.Refused = true })
+	case 5:
+		m.outage(func(k *fake.Catalog) { k.LoseReplies = true })
 	case 0:
 		m.restart(m.vacuum)
 	case 1:
@@ -142,10 +147,25 @@ func (m *model) disrupt(roll int) {
 	}
 }
 
+// outage has the holder write and crash while it cannot commit, or cannot learn that it has.
+func (m *model) outage(begin func(*fake.Catalog)) {
+	m.controller.With(begin)
+	calls := m.calls()
+	a := m.attachment()
+	a.mu.Lock()
+	a.wantCommit()
+	a.mu.Unlock()
+	fake.Eventually(m, "it has tried to commit", func() bool { return m.calls() >= calls+2 })
+	m.restart(func() {
+		m.vacuum()
+		m.controller.With(func(k *fake.Catalog) { k.Refused, k.LoseReplies = false, false })
+	})
+}
+
 // loseUnsynced is a loss of power that spares no file: any may be cut short, or have a hole.
 func (m *model) loseUnsynced() {
 	random := rand.New(rand.NewPCG(m.random.Uint64(), 0)) // The number of files must not steer later steps.
-	for _, path := range m.localFiles(m.holder) {
+	for _, path := range append(m.localFiles(m.holder), m.stateFiles(m.holder)...) {
 		data, err := os.ReadFile(path)
 		m.must(err)
 		at := random.IntN(len(data) + 1)

@@ -250,6 +250,21 @@ func (w *world) localFiles(n *node) []string {
 	return files
 }
 
+// stateFiles returns a node's bookmark and its copies of documents.
+func (w *world) stateFiles(n *node) []string {
+	documents, err := filepath.Glob(filepath.Join(n.env.Dir, statesDir, "*", documentsDir, "*"))
+	w.must(err)
+	return append(documents, w.bookmarkPath(n))
+}
+
+func (w *world) bookmarkPath(n *node) string {
+	return filepath.Join(n.env.Dir, statesDir, folderOf(thePartition), bookmarkFile)
+}
+
+func (w *world) calls() int {
+	return fake.Read(w.controller, func(k *fake.Catalog) int { return k.Calls })
+}
+
 // vacuum deletes what the committed deadlists name.
 func (w *world) vacuum() {
 	for _, commit := range w.commits() {
