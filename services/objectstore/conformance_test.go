@@ -8,14 +8,17 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/durable"
 	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/objectstore/s3test"
 )
@@ -37,6 +40,7 @@ func conform(t *testing.T, location func(name string) string) {
 		"FailedPutLeavesNothing": failedPutLeavesNothing,
 		"ListIsByPrefixInOrder":  listIsByPrefixInOrder,
 		"ManyKeys":               moreThanAThousandKeys,
+		"PartlyFailedDelete":     partlyFailedDelete,
 		"KeysStayText":           keysStayText,
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -125,6 +129,48 @@ func moreThanAThousandKeys(t *testing.T, store objectstore.Store) {
 	}
 }
 
+// Both kinds of store keep files here, and so cannot even look for a name this long.
+func partlyFailedDelete(t *testing.T, store objectstore.Store) {
+	stuck := strings.Repeat("x", 300)
+	put(t, store, "first", "last")
+	keys := []string{"first", stuck}
+	for i := range 1000 { // So that the last key is in another batch.
+		keys = append(keys, fmt.Sprint("absent-", i))
+	}
+	if err := store.Delete(t.Context(), append(keys, "last")); !schemas.Retryable(err) || !strings.Contains(err.Error(), stuck) {
+		t.Errorf("got %v", err)
+	}
+	if left := list(t, store, ""); len(left) != 0 {
+		t.Errorf("one key's failure kept %v", left)
+	}
+}
+
+func TestDirectoryLeavesNoFolderAndLosesNoPutToThat(t *testing.T) {
+	root := t.TempDir()
+	store, err := objectstore.Open(t.Context(), root)
+	must(t, err)
+	draft := filepath.Join(root, "a/b", durable.DraftPrefix+"crashed")
+	must(t, errors.Join(os.MkdirAll(filepath.Dir(draft), 0o700), os.WriteFile(draft, nil, 0o600), os.Chtimes(draft, time.Time{}, time.Unix(1, 0))))
+	var writers errgroup.Group
+	for writer := range 3 {
+		writers.Go(func() (err error) {
+			for i := 0; i < 10 && err == nil; i++ {
+				key := fmt.Sprintf("a/b/%d-%d", writer, i)
+				err = errors.Join(store.Put(t.Context(), key, strings.NewReader(key)), store.Delete(t.Context(), []string{key}))
+			}
+			return err
+		})
+	}
+	must(t, writers.Wait())
+	if left, err := os.ReadDir(root); err != nil || len(left) != 0 {
+		t.Fatalf("it left %v (%v)", left, err)
+	}
+	must(t, os.Remove(root))
+	if _, err := store.Get(t.Context(), "a"); schemas.CodeOf(err) != schemas.CodeUnavailable {
+		t.Fatalf("a store that is gone gave %v", err)
+	}
+}
+
 func keysStayText(t *testing.T, store objectstore.Store) {
 	odd := "a b/é+%41?x=1&<y>#'$(z)"
 	put(t, store, odd)
@@ -144,7 +190,7 @@ func keysStayText(t *testing.T, store objectstore.Store) {
 func TestOpenNamesWhatIsWrong(t *testing.T) {
 	s3test.Start(t)
 	refused := func(location, want string) {
-		if _, err := objectstore.Open(t.Context(), location); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := objectstore.Open(t.Context(), location); schemas.CodeOf(err) != schemas.CodeInvalid || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", location, err, want)
 		}
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/pageserver/client"
 	"github.com/pgvarve/varve/services/pageserver/internal/fake"
 	"github.com/pgvarve/varve/services/pageserver/internal/partition"
@@ -36,6 +37,7 @@ type cluster struct {
 	*testing.T
 	controller *fake.Controller
 	store      *fake.Store
+	watched    objectstore.Store // The store whose health the nodes report, if any.
 	logs       *fake.Logs
 	count      schemas.PartitionCount
 	revision   schemas.Revision
@@ -71,7 +73,7 @@ func (c *cluster) start(id schemas.NodeID) *testNode {
 	c.must(err)
 	data, err := net.Listen("tcp", "127.0.0.1:0")
 	c.must(err)
-	s := &server{token: token, reads: newReadBudget(8 << 20), partitions: partition.NewSet(partition.Env{
+	s := &server{token: token, store: c.watched, reads: newReadBudget(8 << 20), partitions: partition.NewSet(partition.Env{
 		Node: id, Dir: c.TempDir(), Store: c.store, Controller: c.controller, Follow: c.logs.Follow, Format: postgresFormat{},
 		Heatmap: heatmapFrom(token), MemoryBudget: 16 << 20, CheckpointDistance: 4 << 20,
 	})}

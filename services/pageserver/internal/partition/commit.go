@@ -147,6 +147,7 @@ func (a *Attachment) commitChanges(ctx context.Context) (waiting []*round, err e
 			r.settle(nil)
 		}
 		waiting, orphans = nil, nil
+		a.tidy()
 	}
 }
 
@@ -175,9 +176,13 @@ func (a *Attachment) commit(ctx context.Context, p *plan) error {
 	a.committed = next
 	a.mu.Unlock()
 	metrics.Commits.Add(ctx, 1)
+	return nil
+}
+
+// tidy follows a commit, once nobody waits for it. Until then a restart finds it in doubt.
+func (a *Attachment) tidy() {
 	if err := a.mark(); err != nil {
 		a.log.Warn("cannot record a commit, so a restart will ask for it again", "error", err)
 	}
-	a.partition.store.Trim(next)
-	return nil
+	a.partition.store.Trim(a.committed)
 }

@@ -195,8 +195,12 @@ func TestBookmarkThatCannotBeTrustedGivesWayToANewTxn(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := quietWorld(t)
-			older, err := os.ReadFile(w.bookmarkPath(w.holder))
-			w.must(err)
+			var older []byte
+			w.restart(func() {
+				var err error
+				older, err = os.ReadFile(w.bookmarkPath(w.holder))
+				w.must(err)
+			})
 			w.write(mainID, 100, 0, toyBlocks)
 			base := w.commit()
 			w.restart(func() { spoil(w, older) })
