@@ -30,6 +30,10 @@ func (w *world) crash(n *node, meanwhile func()) {
 // writeLayer has n ingest more of main, and flush it.
 func (w *world) writeLayer(n *node) *timeline.Timeline {
 	w.write(mainID, 100, 0, toyBlocks)
+	return w.flush(n)
+}
+
+func (w *world) flush(n *node) *timeline.Timeline {
 	w.check(n, mainID)
 	a, err := n.ForReads(thePartition)
 	w.must(err)
@@ -39,8 +43,9 @@ func (w *world) writeLayer(n *node) *timeline.Timeline {
 	return t
 }
 
-func (w *world) uploadLayer(n *node) {
-	t := w.writeLayer(n)
+func (w *world) uploadLayer(n *node) { w.awaitUpload(w.writeLayer(n)) }
+
+func (w *world) awaitUpload(t *timeline.Timeline) {
 	fake.Eventually(w, "the layer is uploaded", func() bool {
 		files, _ := t.Files()
 		return files[len(files)-1].Object() != ""
@@ -55,9 +60,10 @@ func TestRestartWithTheControllerDownResumesTheTxn(t *testing.T) {
 	w := quietWorld(t)
 	txn := w.openTxn()
 	w.refuse(true)
-	for range 3 {
+	w.write(mainID, 100, 0, toyBlocks)
+	for range 3 { // Each process writes a layer of the same name.
 		w.crash(w.holder, func() {})
-		w.uploadLayer(w.holder)
+		w.awaitUpload(w.flush(w.holder))
 	}
 	for range timeline.MergeAt { // Some are merged away within the txn.
 		w.uploadLayer(w.holder)
