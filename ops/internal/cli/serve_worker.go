@@ -22,7 +22,8 @@ func (a *app) serveWorker() *cobra.Command {
 		cmd   *cobra.Command
 	)
 	cmd = a.server(schemas.RoleWorker, "Run the workflows", &node, func(ctx context.Context) (err error) {
-		if cfg.Store, err = objectstore.Open(ctx, store); err != nil {
+		// A failover needs no store, so the worker starts while that is down.
+		if cfg.Store, err = objectstore.OpenEvenIfDown(ctx, store); err != nil {
 			return err
 		}
 		cfg.Listen, cfg.Token = node.Listen, node.Token

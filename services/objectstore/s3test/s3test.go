@@ -35,9 +35,7 @@ func Start(t *testing.T) string {
 	address := listener.Addr().String()
 	must(t, listener.Close())
 
-	_, source, _, _ := runtime.Caller(0)
-	cmd := exec.Command(filepath.Join(source, "../../../../.tools/versitygw"),
-		"--port", address, "--quiet", "posix", "--sidecar", t.TempDir(), root)
+	cmd := exec.Command(program(), "--port", address, "--quiet", "--iam-dir", t.TempDir(), "posix", "--sidecar", t.TempDir(), root)
 	cmd.Env = []string{"ROOT_ACCESS_KEY=" + accessKey, "ROOT_SECRET_KEY=" + secretKey}
 	cmd.Stderr, cmd.SysProcAttr = t.Output(), &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := cmd.Start(); err != nil {
@@ -66,6 +64,11 @@ func Start(t *testing.T) string {
 		t.Setenv(name, value)
 	}
 	return url
+}
+
+func program() string {
+	_, source, _, _ := runtime.Caller(0)
+	return filepath.Join(source, "../../../../.tools/versitygw")
 }
 
 func must(t *testing.T, err error) {
