@@ -97,9 +97,9 @@ func (c Cluster) Detach(ctx context.Context) (Status, error) {
 			return status, nil
 		}
 		select {
-		case <-ended:
+		case exit := <-ended:
 			reason, err := os.ReadFile(log.Name())
-			return Status{}, errors.Join(err, fmt.Errorf("the cluster did not start:\n%s", reason))
+			return Status{}, errors.Join(err, fmt.Errorf("the cluster did not start:\n%s", reason), exit)
 		case <-ctx.Done():
 			return Status{}, fmt.Errorf("%w: the cluster is still starting, and `varve down` stops it", ctx.Err())
 		case <-time.After(probePause):

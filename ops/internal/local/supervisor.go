@@ -93,8 +93,10 @@ func (c Cluster) Run(ctx context.Context, ready func(Status)) (err error) {
 	group.Go(func() error { return s.watchCatalog(groupCtx) })
 	group.Go(func() error {
 		err := s.start(groupCtx, s.processes)
-		if ctx.Err() != nil {
+		select {
+		case <-ctx.Done():
 			return nil // It was stopped on the way up.
+		default:
 		}
 		if err == nil {
 			ready(s.status(groupCtx))
