@@ -1,10 +1,12 @@
 package partition
 
 import (
+	"context"
 	"testing"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/fake"
+	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
 
 func routeAt(generation schemas.Generation) schemas.SafekeeperRoute {
@@ -33,4 +35,21 @@ func TestIngestAsksForItsRouteWhenItsSafekeepersRefuseIt(t *testing.T) {
 	w.logs.Require(3)
 	w.write(mainID, 100, 0, toyBlocks)
 	w.check(w.holder, mainID)
+}
+
+func TestPrunedWALMakesAnIdleNodeTryToCommit(t *testing.T) {
+	w := quietWorld(t)
+	pruned := make(chan struct{})
+	w.holder.env.Follow = func(ctx context.Context, _ safekeeper.FollowConfig, _ func(schemas.LSN, []byte) error) error {
+		select {
+		case <-pruned:
+		case <-ctx.Done():
+		}
+		return schemas.Errorf(schemas.CodeStale, "that WAL has been pruned")
+	}
+	w.restart(w.wipe)
+	w.awaitAcknowledged()
+	w.controller.Move(2)
+	close(pruned)
+	w.awaitAcknowledged()
 }
