@@ -21,16 +21,14 @@ func (a *app) serveController() *cobra.Command {
 		if cfg.DetectionTime == 0 {
 			return usagef("a detection time of 0 cannot work: leave --detection-time out for %s", controller.DefaultDetectionTime)
 		}
-		if store != "" {
-			if cfg.Store, err = objectstore.Open(ctx, store); err != nil {
-				return err
-			}
+		if cfg.Store, err = objectstore.OpenEvenIfDown(ctx, store); err != nil {
+			return err
 		}
 		cfg.Listen, cfg.Token = node.Listen, node.Token
 		return controller.Run(ctx, cfg)
 	})
 	controlPlaneFlags(cmd, &cfg.CatalogURL, &cfg.Temporal)
-	cmd.Flags().StringVar(&store, "store", "", "a directory, or s3://BUCKET/PREFIX")
+	requiredString(cmd, &store, "store", "the pageservers' store, which the catalog is checked against: a directory, or s3://BUCKET/PREFIX")
 	cmd.Flags().StringVar(&cfg.TemporalUI, "temporal-ui", "", "the URL of the Temporal UI, for links to operations")
 	cmd.Flags().StringVar(&cfg.ControlPlaneURL, "control-plane-url", "", "a server that is sent /notify-attach and /notify-safekeepers")
 	cmd.Flags().StringVar((*string)(&cfg.ControlPlaneToken), "control-plane-token", "", "its bearer token; VARVE_CONTROL_PLANE_TOKEN keeps it out of the process list")
