@@ -3,6 +3,7 @@ package partition
 import (
 	"context"
 	"io"
+	"os"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -33,7 +34,9 @@ func (s gatedStore) Put(ctx context.Context, key string, body io.ReadSeeker) err
 func (w *world) gateUploads() (open func()) {
 	gate := make(chan struct{})
 	w.holder.env.Store = gatedStore{w.store, gate}
-	w.restart(func() {})
+	// With no txn to confirm, it cannot learn of a move before it tries to commit.
+	w.restart(func() { w.must(os.Remove(w.bookmarkPath(w.holder))) })
+	w.awaitAcknowledged()
 	return func() { close(gate) }
 }
 

@@ -29,6 +29,7 @@ type model struct {
 func TestEveryRetainedVersionMatchesANaiveMap(t *testing.T) {
 	for seed, horizon := range []int64{roomy, 0, 3000, 20_000} {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			t.Parallel() // Each mostly waits for the disk.
 			m := newModel(t, uint64(seed), horizon)
 			for range 150 {
 				m.step()

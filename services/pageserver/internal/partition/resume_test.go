@@ -57,6 +57,7 @@ func (w *world) awaitAcknowledged() {
 }
 
 func TestRestartWithTheControllerDownResumesTheTxn(t *testing.T) {
+	t.Parallel() // It mostly waits between retries.
 	w := quietWorld(t)
 	txn := w.openTxn()
 	w.refuse(true)
