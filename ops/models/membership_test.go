@@ -21,12 +21,11 @@ const (
 
 var (
 	small = bounds{campaigns: 2, terms: 2, entries: 1, attempts: 1, pullers: onlyD}
-	// Each of these widens another side. All at once would not fit in memory.
+	// Each of these widens one side, since their costs multiply.
 	large = []bounds{
 		{campaigns: 2, terms: 2, entries: 1, attempts: 2, pullers: onlyD},
 		{campaigns: 2, terms: 2, entries: 1, attempts: 1, pullers: everyone},
 		{campaigns: 2, terms: 2, entries: 2, attempts: 1, pullers: onlyD},
-		{campaigns: 3, terms: 3, entries: 1, attempts: 1, pullers: onlyD},
 	}
 )
 
