@@ -2,6 +2,7 @@ package worker
 
 import (
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -117,7 +118,7 @@ func (k keepers) reset(t *testing.T) {
 
 // run gives the changes of earlier runs other ids, for the test suite gives every run the same.
 func (k keepers) run(workflow schemas.WorkflowName, input string) error {
-	k.sql(`UPDATE membership_changes SET claim = md5(claim), run_id = md5(run_id)`)
+	k.sql(`UPDATE membership_changes SET claim = md5(claim || $1), run_id = md5(run_id)`, rand.Text())
 	return k.rig.run(workflow, input)
 }
 

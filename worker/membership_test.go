@@ -1,6 +1,7 @@
 package worker
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -38,8 +39,10 @@ func TestChangeMembership(t *testing.T) {
 	k.do(t, "ANodesTimelinesMove", nodesTimelinesMove)
 	k.do(t, "OneStuckTimelineStopsNoOther", stuckTimelineStopsNoOther)
 	k.do(t, "ADeadSafekeeperIsDecommissioned", deadSafekeeperIsDecommissioned)
-	k.do(t, "ACancelledDecommissionRestoresTheNode", cancelledDecommissionRestores)
 	t.Run("AtEachStep", func(t *testing.T) { steptest.Sweep(t, k.disturbChange) })
+	t.Run("AtEachStepOfADecommission", func(t *testing.T) {
+		steptest.Sweep(t, k.disturbDecommission, steptest.CancelAfter, steptest.Terminate)
+	})
 }
 
 func TestEvictedTimelineChangesItsSafekeepers(t *testing.T) {
@@ -121,8 +124,8 @@ func changeKeepsItsOrder(k keepers) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	last := -1
-	for _, next := range []string{"s4 GET", "s4 POST pull_timeline", "c1 PUT", "PUT configuration", "POST bump_term", "p1 PUT", "s3 PUT exclude"} {
-		at := slices.IndexFunc(k.requests, func(line string) bool { return strings.Contains(line, next) })
+	for _, next := range []string{"s4 GET", "s4 POST pull_timeline", "c1 PUT", "PUT configuration", "POST bump_term", "p. PUT", "s3 PUT exclude"} {
+		at := slices.IndexFunc(k.requests, regexp.MustCompile(next).MatchString)
 		if at <= last {
 			k.t.Fatalf("the first %q is missing or early in:\n%s", next, strings.Join(k.requests, "\n"))
 		}
@@ -152,7 +155,7 @@ func majoritiesAreEnough(k keepers) {
 	k.ok(k.catalog.WantEndpoint(k.t.Context(), k.timeline("main").Ref))
 	// s1 is offline, and stays. s5 dies once it has been pinged.
 	k.sql(`UPDATE nodes SET availability = 'offline' WHERE role = 'safekeeper' AND id = 1`)
-	k.refuse(schemas.CodeUnavailable, "s1", "s5 P", "c1", "p1")
+	k.refuse(schemas.CodeUnavailable, "s1", "s5 P", "c", "p")
 	k.ok(k.migrate("1, 2, 3, 4, 5"))
 	k.expectRows(missedOps, "create1 create5")
 	if start, _ := k.commit(2, 3, 4); start < committed {

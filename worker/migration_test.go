@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"strings"
 	"testing"
 
 	"go.temporal.io/sdk/activity"
@@ -20,11 +19,12 @@ import (
 	"github.com/pgvarve/varve/activities"
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/controller/catalog"
+	"github.com/pgvarve/varve/worker/steptest"
 )
 
 const (
 	memberSets = `SELECT name || sk_set::text FROM timelines`
-	policies   = `SELECT id || policy FROM nodes WHERE role = 'safekeeper' AND policy <> 'Active'`
+	leaving    = `SELECT id || policy FROM nodes WHERE role = 'safekeeper' AND policy <> 'Active'`
 )
 
 func (k keepers) branchOn(name, set string) {
@@ -76,22 +76,32 @@ func deadSafekeeperIsDecommissioned(k keepers) {
 	k.ok(k.run(schemas.WorkflowDecommissionSafekeeper, `{"node": 2}`))
 	k.fails(k.run(schemas.WorkflowDecommissionSafekeeper, `{"node": 3}`), "only 2 would remain")
 	k.fails(k.run(schemas.WorkflowDecommissionSafekeeper, `{"node": 9}`), "no safekeeper 9")
-	k.expectRows(policies, "1Decommissioned 2Decommissioned")
+	k.expectRows(leaving, "1Decommissioned 2Decommissioned")
 }
 
-func cancelledDecommissionRestores(k keepers) {
-	k.on(func(request string) error {
-		if !strings.HasSuffix(request, "bump_term") {
-			return nil
+func (k keepers) disturbDecommission(t *testing.T, f *steptest.Fault) {
+	k.reset(t)
+	k.disturb(f)
+	err := k.run(schemas.WorkflowDecommissionSafekeeper, `{"node": 1}`)
+	retired := f.Kind == steptest.None || f.Step == "CompleteDeparture"
+	if f.Kind != steptest.Terminate {
+		k.expectRows(`SELECT id FROM nodes WHERE leaving_run IS NOT NULL`, "")
+		if retired && err != nil || !retired && !temporal.IsCanceledError(err) {
+			t.Errorf("it ended with %v", err)
 		}
-		k.env.CancelWorkflow()
-		return schemas.Errorf(schemas.CodeUnavailable, "not yet")
-	})
-	if err := k.run(schemas.WorkflowDecommissionSafekeeper, `{"node": 1}`); !temporal.IsCanceledError(err) {
-		k.t.Fatalf("got %v, want it cancelled", err)
 	}
-	k.expectRows(policies, "")
-	k.requireSettled("3{1,2,3}", 0)
+	f.RunLate()
+	k.finishPending()
+	departures, err := k.catalog.Departures(t.Context())
+	k.ok(err)
+	for _, d := range departures { // As the controller does.
+		_, err := k.catalog.CallOffDeparture(t.Context(), d)
+		k.ok(err)
+	}
+	k.expectRows(leaving, map[bool]string{true: "1Decommissioned"}[retired])
+	k.expectRows(heldChanges, "")
+	k.expectRows(missedOps, "")
+	k.expectRows(`SELECT name FROM timelines WHERE new_sk_set IS NOT NULL`, "")
 }
 
 // The activities only count here, so that the run can be a long one.

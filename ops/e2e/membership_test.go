@@ -183,4 +183,8 @@ func (m members) lostDiskIsReplaced() {
 	equal(m.t, "safekeeper 1", fmt.Sprint(retired.Policy, " ", retired.Timelines, retired.Pending), "Decommissioned 0 0")
 	equal(m.t, "members", len(m.state("shop/main").Safekeepers), 3)
 	m.writes.advance()
+
+	m.do("safekeeper", "migrate", "2")
+	equal(m.t, "timelines left on 2", get[schemas.SafekeeperScrub](m.cluster, "safekeeper", "scrub", "2").Checked, 0)
+	m.writes.advance()
 }

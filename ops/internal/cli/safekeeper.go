@@ -15,15 +15,17 @@ func (a *app) safekeeper() *cobra.Command {
 	return group("safekeeper", "Manage safekeepers",
 		listing(a, "list", "List the safekeepers", whole((*controller.Client).Safekeepers), safekeeperHeader, safekeeperCells),
 		a.safekeeperStatus(), a.safekeeperMigrate(), a.safekeeperScrub(),
-		askFirst(a.operation("decommission NODE", "Move every timeline off a safekeeper, live or dead, and retire its id",
-			func(ctx context.Context, api *controller.Client, args []string) (started schemas.Started, _ func() error, err error) {
+		askFirst(reporting(a, "decommission NODE", "Move every timeline off a safekeeper, live or dead, and retire its id",
+			func(ctx context.Context, api *controller.Client, args []string) (schemas.Started, error) {
 				node, err := safekeeperArg(args[0])
-				if err == nil {
-					started, err = api.DecommissionSafekeeper(ctx, node)
+				if err != nil {
+					return schemas.Started{}, err
 				}
-				return started, nil, err
-			}), "Decommission safekeeper %s for good?"))
+				return api.DecommissionSafekeeper(ctx, node)
+			}, drawMoved), "Decommission safekeeper %s for good?"))
 }
+
+func drawMoved(t table, result struct{ Moved int }) { t.row("Timelines moved", result.Moved) }
 
 const safekeeperHeader = "ID STATUS AVAILABILITY POLICY TIMELINES PENDING"
 
@@ -66,14 +68,14 @@ func (a *app) safekeeperMigrate() *cobra.Command {
 		cmd *cobra.Command
 		in  schemas.MigrateSafekeeperInput
 	)
-	cmd = a.operation("migrate [NODE]", "Move timelines off a safekeeper",
-		func(ctx context.Context, api *controller.Client, args []string) (none schemas.Started, _ func() error, err error) {
+	cmd = reporting(a, "migrate [NODE]", "Move timelines off a safekeeper",
+		func(ctx context.Context, api *controller.Client, args []string) (none schemas.Started, err error) {
 			if (len(args) == 0) == (in.From == 0) {
-				return none, nil, usagef("name the safekeeper once, as in `varve safekeeper migrate 3 --to 4`")
+				return none, usagef("name the safekeeper once, as in `varve safekeeper migrate 3 --to 4`")
 			}
 			if len(args) > 0 {
 				if in.From, err = safekeeperArg(args[0]); err != nil {
-					return none, nil, err
+					return none, err
 				}
 			}
 			in.Limit = given(cmd, "limit")
@@ -81,8 +83,8 @@ func (a *app) safekeeperMigrate() *cobra.Command {
 			if started.Staying > 0 {
 				progressf("%d timelines stay on safekeeper %d, for %d holds them too: leave --to out to move them", started.Staying, in.From, in.To)
 			}
-			return started.Started, nil, err
-		})
+			return started.Started, err
+		}, drawMoved)
 	cmd.Flags().Var((*nodeFlag)(&in.From), "from", "another way to give NODE")
 	cmd.Flags().Var((*nodeFlag)(&in.To), "to", "the safekeeper to move them to; if left out, the scheduler chooses for each")
 	cmd.Flags().Int("limit", 0, "move only so many")

@@ -76,6 +76,9 @@ func (r *Reconciler) applyLogOp(ctx context.Context, member *safekeeper.Client, 
 		return member.DeleteTimeline(ctx, op.Timeline, op.Generation)
 	}
 	timeline, err := r.catalog.Timeline(ctx, op.Timeline)
+	if schemas.CodeOf(err) == schemas.CodeNotFound { // A pull can be deferred while its tenant is deleted.
+		return member.DeleteTimeline(ctx, op.Timeline, op.Generation+1)
+	}
 	if err != nil {
 		return err
 	}

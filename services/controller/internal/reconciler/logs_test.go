@@ -100,6 +100,11 @@ func missedCreationIsAPull(s logScene) {
 	s.RemoveBranch("shop", "brief")
 	s.ok(s.DeferPull(s.t.Context(), brief, 3))
 	s.repair(3, brief.Timeline.String()+"?generation=2")
+
+	s.ok(s.DeferPull(s.t.Context(), s.main, 3))
+	fixture.Exec(s.t, s.URL, `DELETE FROM timelines`)
+	s.repair(3, s.main.Timeline.String()+"?generation=2")
+	s.repair(3)
 }
 
 func exclusionWaitsForDelivery(s logScene) {
