@@ -76,11 +76,11 @@ func (m members) uncommittedWALIsKept() {
 		return ask[int](m.t, catalog, "SELECT count(*) FROM pending_horizons WHERE node = $1", member) == 0
 	})
 	committed := ask[schemas.LSN](m.t, catalog, "SELECT lsn FROM remote_consistent_lsns WHERE timeline_id = $1", main.Timeline)
-	m.awaitLog("only the horizon holds the WAL", member, main, func(s safekeeper.Status) bool {
+	m.awaitLog("it has all the WAL", member, main, func(s safekeeper.Status) bool {
 		if s.OldestLSN > committed {
 			m.t.Fatalf("WAL is pruned up to %s, but committed only up to %s", s.OldestLSN, committed)
 		}
-		return s.OffloadedLSN >= head&^(16<<20-1)
+		return s.FlushLSN >= head
 	})
 
 	m.start(schemas.RolePageserver, 1)
