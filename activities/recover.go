@@ -2,7 +2,6 @@ package activities
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -98,8 +97,10 @@ func (s *Steps) probe(ctx context.Context, nodes []catalog.Registration) error {
 	return group.Wait()
 }
 
-// errLacking marks a refusal for want of nodes, which no retry within this run should outlast.
-var errLacking = errors.New("")
+// lackError is a refusal for want of nodes. It holds its own advice.
+type lackError string
+
+func (e lackError) Error() string { return string(e) }
 
 // await repeats look until it finds no lack. Its last call is told so, and what that finds is the error.
 func (s *Steps) await(ctx context.Context, terms RecoveryTerms, look func(last bool) (lack string, err error)) error {
@@ -110,7 +111,7 @@ func (s *Steps) await(ctx context.Context, terms RecoveryTerms, look func(last b
 			return err
 		}
 		if last {
-			return schemas.Errorf(schemas.CodeConflict, "%s%w", lack, errLacking)
+			return schemas.Errorf(schemas.CodeConflict, "%w", lackError(lack))
 		}
 		progress(ctx, fmt.Sprintf("waiting for %s more: %s", time.Until(terms.Until).Round(time.Second), lack))
 		if err := sleep(ctx, recoveryPoll); err != nil {

@@ -42,7 +42,7 @@ func (s *Steps) RecoverTenant(ctx context.Context, terms RecoveryTerms, id schem
 	}
 	outcome, advice := schemas.TenantWaiting, "; put that right, and run `varve recover` again"
 	switch {
-	case errors.Is(err, errLacking):
+	case errors.As(err, new(lackError)):
 		advice = ""
 	case schemas.CodeOf(err) == schemas.CodeBroken:
 		outcome, advice = schemas.TenantDamaged, fmt.Sprintf(

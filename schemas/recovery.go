@@ -1,7 +1,7 @@
 package schemas
 
 import (
-	"fmt"
+	"crypto/rand"
 	"strings"
 	"time"
 )
@@ -24,9 +24,10 @@ func (id TxnID) Epoch() Epoch { return Epoch(id >> epochShift) }
 
 const recoveryRolePrefix = "varve_recovery_"
 
-// RecoveryRole names the superuser that an endpoint's URL has after a recovery. The old
+// NewRecoveryRole names the superuser that an endpoint's URL has after a recovery. The old
 // one's password went with the catalog, and must not change under those who still have it.
-func RecoveryRole(e Epoch) string { return fmt.Sprint(recoveryRolePrefix, e) }
+// The name is random, since a database may hold the roles of any cluster's recoveries.
+func NewRecoveryRole() string { return recoveryRolePrefix + strings.ToLower(rand.Text()[:8]) }
 
 // IsRecoveryRole reports whether a superuser is one that the compute agent has to create.
 func IsRecoveryRole(name string) bool { return strings.HasPrefix(name, recoveryRolePrefix) }

@@ -38,7 +38,7 @@ func Recover(ctx workflow.Context, input json.RawMessage, terms activities.Recov
 	}
 	op := begin(ctx)
 	if info := workflow.GetInfo(ctx); info.ContinuedExecutionRunID == "" || terms.Run == "" {
-		terms = activities.RecoveryTerms{Run: catalog.ClaimID(info.FirstRunID), Gone: in.SafekeepersGone}
+		terms = activities.RecoveryTerms{Run: catalog.ClaimID(cmp.Or(info.FirstRunID, info.WorkflowExecution.RunID)), Gone: in.SafekeepersGone}
 		var due bool
 		if err := op.take(beginRecovery, &due, terms.Run); err != nil || !due {
 			return err

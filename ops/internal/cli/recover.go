@@ -80,8 +80,7 @@ func drawRecovery(t table, report schemas.Recovery) {
 	}
 	if headed {
 		t.row()
-		notes = append(notes, fmt.Sprintf("Endpoints are stopped. `varve endpoint start` prints URLs for the new superuser %s; all old passwords still work.",
-			schemas.RecoveryRole(report.Epoch)))
+		notes = append(notes, "Endpoints are stopped. The URLs that `varve endpoint start` prints have a new superuser, and all old passwords still work.")
 	}
 	for _, note := range notes {
 		t.row(note)

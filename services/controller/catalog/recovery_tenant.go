@@ -107,7 +107,7 @@ func restoreTenantRow(ctx context.Context, tx pgx.Tx, a Attempt, t *SalvagedTena
 	_, err := tx.Exec(ctx, `
 		INSERT INTO tenants (id, name, state, pg_version, superuser, password, partitions, secondaries, settings, created_at)
 		VALUES ($1, $2, 'creating', $3, $4, $5, $6, $7, $8, $9)`,
-		a.Tenant, t.Name, t.Timelines[0].Origin.PGVersion, schemas.RecoveryRole(a.Txn.Epoch()), string(schemas.NewSecret()),
+		a.Tenant, t.Name, t.Timelines[0].Origin.PGVersion, schemas.NewRecoveryRole(), string(schemas.NewSecret()),
 		len(t.Partitions), t.Record.Secondaries, settings, t.Record.CreatedAt)
 	return err
 }
