@@ -293,7 +293,7 @@ func vacuumContinuesAsNew(s *storeRig) {
 func vacuumNamesBadInput(s *storeRig) {
 	all := s.store.Keys("")
 	s.fails(s.start(schemas.WorkflowVacuum, `{"dryrun": true}`), `no field "dryrun"`)
-	s.fails(s.start(schemas.WorkflowVacuum, `{"dry_run": "yes"}`), `"dry_run" must be`)
+	s.fails(s.start(schemas.WorkflowVacuum, `{"dry_run": "yes"}`), `"dry_run" must be true or false`)
 	s.fails(s.start(schemas.WorkflowVacuum, `{"tenant": "shoq"}`), "tenants: shop")
 	s.fails(s.start(schemas.WorkflowScrub, `{"tenant": "shoq"}`), "tenants: shop")
 	s.options = nil

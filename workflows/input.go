@@ -43,8 +43,11 @@ func decode(raw json.RawMessage, into any) (fault string) {
 	}
 	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
 		wanted := "a whole number in range"
-		if mismatch.Type.Kind() == reflect.String {
+		switch mismatch.Type.Kind() {
+		case reflect.String:
 			wanted = "text in quotes"
+		case reflect.Bool:
+			wanted = "true or false"
 		}
 		return `"` + mismatch.Field + `" must be ` + wanted + ", but is a JSON " + mismatch.Value
 	}
