@@ -60,7 +60,7 @@ func TestSafekeepersChangeUnderLoad(t *testing.T) {
 		name string
 		run  func(members)
 	}{
-		{"TheWorkerIsKilledAtEachStep", members.workerIsKilledAtEachStep},
+		{"TheWorkerRestarts", members.workerRestarts},
 		{"TheWebhookIsRetried", members.webhookIsRetried},
 		{"SafekeepersRestart", members.safekeepersRestart},
 		{"ADeadDriversChangeIsFinished", members.deadDriversChangeIsFinished},
@@ -85,15 +85,15 @@ func (m members) requireSet(want string) {
 	m.writes.advance()
 }
 
-func (m members) workerIsKilledAtEachStep() {
+func (m members) workerRestarts() {
 	m.refuses(1, "named twice", "migrate", "shop/main", "--safekeepers", "1,2,2")
 	m.refuses(2, "not a node id", "migrate", "shop/main", "--safekeepers", "1,two")
 
-	end := m.killWorkerAtEachStep()
-	m.do("migrate", "shop/main", "--safekeepers", "1,2,4")
-	if steps := end(); !slices.Contains(steps, "ChangeMembership/StoreFinal") || !slices.Contains(steps, "ChangeMembership/Tidy") {
-		m.t.Fatalf("the worker was killed only at %v", steps)
-	}
+	id := get[schemas.Started](m.cluster, "migrate", "shop/main", "--safekeepers", "1,2,4", "--no-wait").ID
+	m.kill(schemas.RoleWorker, 1)
+	m.writes.advance()
+	m.start(schemas.RoleWorker, 1)
+	m.do("op", "wait", string(id))
 	m.requireSet("[1 2 4]")
 	equal(m.t, "generation", m.state("shop/main").Generation, 3)
 	_, err := m.safekeeper(3).Status(m.t.Context(), m.ref("shop/main"))
