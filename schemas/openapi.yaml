@@ -71,6 +71,152 @@ components:
         - safekeepers
         - created_at
       type: object
+    BranchRecovery:
+      additionalProperties: false
+      properties:
+        complete:
+          description: False if acknowledged commits after lsn may have been lost
+          type: boolean
+        id:
+          type: string
+        lsn:
+          description: Its head after the recovery
+          type: string
+        name:
+          type: string
+        note:
+          type: string
+        old_id:
+          description: Its id before, if it goes on as a new timeline
+          type: string
+        uploaded_lsn:
+          description: How far all its partitions' layers reached
+          type: string
+      required:
+        - name
+        - id
+        - uploaded_lsn
+        - lsn
+        - complete
+      type: object
+    BranchStarted:
+      additionalProperties: false
+      properties:
+        id:
+          type: string
+        safekeepers:
+          items:
+            $ref: "#/components/schemas/SafekeeperID"
+          type: array
+        safekeepers_generation:
+          format: int32
+          minimum: 0
+          type: integer
+        url:
+          description: Its page in the Temporal UI
+          type: string
+      required:
+        - safekeepers_generation
+        - safekeepers
+        - id
+      type: object
+    BranchState:
+      additionalProperties: false
+      properties:
+        cplane_notified_generation:
+          format: int32
+          minimum: 0
+          type: integer
+        created_at:
+          format: date-time
+          type: string
+        generation:
+          format: int32
+          minimum: 0
+          type: integer
+        id:
+          type: string
+        logical_size:
+          description: Bytes of tables and indexes at the head; for a tenant, main's
+          format: int64
+          type: integer
+        lsn:
+          description: Its head; left out of a list
+          type: string
+        name:
+          type: string
+        new_sk_set:
+          description: Set while the configuration is joint
+          items:
+            format: int32
+            minimum: 0
+            type: integer
+          type: array
+        old_head:
+          description: The branch that keeps what it held before its last reset
+          type: string
+        oldest_lsn:
+          description: From here on any LSN can be branched; for a tenant, main's
+          type: string
+        oldest_time:
+          description: From here on any time can be branched; for a tenant, main's
+          format: date-time
+          type: string
+        parent:
+          type: string
+        pending_migration:
+          $ref: "#/components/schemas/MigrationStarted"
+        safekeepers:
+          items:
+            format: int32
+            minimum: 0
+            type: integer
+          type: array
+        sk_set:
+          items:
+            format: int32
+            minimum: 0
+            type: integer
+          type: array
+        start_lsn:
+          description: Where it left its parent
+          type: string
+        start_time:
+          description: The time that it was made or reset at, if one was given
+          format: date-time
+          type: string
+        state:
+          type: string
+        stored_size:
+          description: Bytes of committed layers; for a branch, only its own
+          format: int64
+          type: integer
+        tenant:
+          type: string
+        tenant_id:
+          type: string
+        timeline_id:
+          type: string
+        url:
+          description: Of its endpoint, if one runs; left out of a list
+          type: string
+        warning:
+          description: Why its head is unknown, or its storage has stopped
+          type: string
+      required:
+        - id
+        - tenant
+        - name
+        - state
+        - start_lsn
+        - generation
+        - safekeepers
+        - created_at
+        - tenant_id
+        - timeline_id
+        - sk_set
+        - cplane_notified_generation
+      type: object
     CreateBranchRequest:
       additionalProperties: false
       properties:
@@ -82,6 +228,13 @@ components:
           type: string
         name:
           type: string
+        safekeepers:
+          description: If left out, the scheduler chooses
+          items:
+            format: int32
+            minimum: 0
+            type: integer
+          type: array
       required:
         - name
       type: object
@@ -105,6 +258,13 @@ components:
           type: integer
       required:
         - name
+      type: object
+    DecommissionRequest:
+      additionalProperties: false
+      properties:
+        credentials_revoked:
+          description: It can no longer write to the object store. This also confirms a decommission that is waiting
+          type: boolean
       type: object
     Endpoint:
       additionalProperties: false
@@ -186,6 +346,127 @@ components:
         - last_record_lsn
         - layers
       type: object
+    MigrateRequest:
+      additionalProperties: false
+      properties:
+        desired_set:
+          items:
+            format: int32
+            minimum: 0
+            type: integer
+          type: array
+      required:
+        - desired_set
+      type: object
+    MigrateSafekeeperInput:
+      additionalProperties: false
+      properties:
+        dst_sk:
+          description: If left out, the scheduler chooses for each timeline
+          format: int32
+          minimum: 0
+          type: integer
+        limit:
+          description: How many timelines to move; all if left out
+          format: int64
+          type: integer
+        src_sk:
+          format: int32
+          minimum: 0
+          type: integer
+      required:
+        - src_sk
+      type: object
+    MigrationAborted:
+      additionalProperties: false
+      properties:
+        generation:
+          format: int32
+          minimum: 0
+          type: integer
+        id:
+          description: The operation that was making the change
+          type: string
+        new_sk_set:
+          items:
+            format: int32
+            minimum: 0
+            type: integer
+          type: array
+        sk_set:
+          items:
+            format: int32
+            minimum: 0
+            type: integer
+          type: array
+      required:
+        - id
+        - generation
+        - sk_set
+      type: object
+    MigrationRequest:
+      additionalProperties: false
+      properties:
+        desired_set:
+          items:
+            format: int32
+            minimum: 0
+            type: integer
+          type: array
+        tenant_id:
+          type: string
+        timeline_id:
+          type: string
+      required:
+        - desired_set
+        - tenant_id
+        - timeline_id
+      type: object
+    MigrationStarted:
+      additionalProperties: false
+      properties:
+        desired_set:
+          items:
+            format: int32
+            minimum: 0
+            type: integer
+          type: array
+        id:
+          type: string
+        tenant_id:
+          type: string
+        timeline_id:
+          type: string
+        url:
+          description: Its page in the Temporal UI
+          type: string
+      required:
+        - id
+        - desired_set
+        - tenant_id
+        - timeline_id
+      type: object
+    MigrationsStarted:
+      additionalProperties: false
+      properties:
+        id:
+          type: string
+        requests:
+          description: Up to 10,000 of them. A set that the scheduler chooses may change before its turn
+          items:
+            $ref: "#/components/schemas/MigrationRequest"
+          type: array
+        staying:
+          description: Timelines that stay, because the destination is a member already
+          format: int64
+          type: integer
+        url:
+          description: Its page in the Temporal UI
+          type: string
+      required:
+        - requests
+        - id
+      type: object
     Operation:
       additionalProperties: false
       properties:
@@ -198,6 +479,8 @@ components:
           type: string
         id:
           type: string
+        result:
+          description: Its report, if it makes one, also when it has failed
         started_at:
           format: date-time
           type: string
@@ -212,6 +495,9 @@ components:
           type: string
         url:
           description: Its page in the Temporal UI
+          type: string
+        waiting:
+          description: What it waits for, and how to end the wait
           type: string
       required:
         - id
@@ -292,6 +578,36 @@ components:
         - detail
         - code
       type: object
+    RecoverInput:
+      additionalProperties: false
+      properties:
+        patience:
+          description: How long to wait for nodes, such as 2m; 30s if left out
+          type: string
+        safekeepers_gone:
+          description: Go on without the safekeepers that do not answer. Commits that only they hold are lost
+          type: boolean
+      type: object
+    Recovery:
+      additionalProperties: false
+      properties:
+        catalog:
+          type: string
+        epoch:
+          format: int32
+          type: integer
+        notice:
+          description: What is wrong, and what to do
+          type: string
+        tenants:
+          items:
+            $ref: "#/components/schemas/TenantRecovery"
+          type: array
+      required:
+        - catalog
+        - epoch
+        - tenants
+      type: object
     RelocateRequest:
       additionalProperties: false
       properties:
@@ -326,19 +642,97 @@ components:
         api:
           type: string
         availability:
+          description: Whether it can be used now
           type: string
+        availability_zone:
+          type: string
+        data:
+          type: string
+        disk_lost:
+          description: It was started with another folder than its own
+          type: boolean
         id:
           format: int32
           minimum: 0
           type: integer
+        pending:
+          description: Pulls and removals that it has missed
+          format: int64
+          type: integer
+        policy:
+          type: string
+        status:
+          description: What an operator has set
+          type: string
         timelines:
           format: int64
           type: integer
       required:
         - id
         - api
+        - data
+        - status
         - availability
+        - policy
         - timelines
+        - pending
+      type: object
+    SafekeeperID:
+      additionalProperties: false
+      properties:
+        host:
+          description: The host:port that proposers connect to
+          type: string
+        node_id:
+          format: int32
+          minimum: 0
+          type: integer
+      required:
+        - node_id
+        - host
+      type: object
+    SafekeeperScrub:
+      additionalProperties: false
+      properties:
+        checked:
+          format: int64
+          type: integer
+        dry_run:
+          type: boolean
+        kept:
+          description: Those that it should not hold, but that the catalog cannot prove to be garbage
+          items:
+            $ref: "#/components/schemas/StrayTimeline"
+          type: array
+        node:
+          format: int32
+          minimum: 0
+          type: integer
+        removed:
+          items:
+            $ref: "#/components/schemas/StrayTimeline"
+          type: array
+      required:
+        - node
+        - checked
+        - removed
+        - kept
+      type: object
+    SafekeeperStatusRequest:
+      additionalProperties: false
+      properties:
+        status:
+          description: active, offline or decommissioned
+          type: string
+      required:
+        - status
+      type: object
+    ScrubInput:
+      additionalProperties: false
+      properties:
+        tenant:
+          description: All tenants if left out
+          type: string
       type: object
     Started:
       additionalProperties: false
@@ -367,6 +761,20 @@ components:
       required:
         - name
         - status
+      type: object
+    StrayTimeline:
+      additionalProperties: false
+      properties:
+        reason:
+          type: string
+        tenant_id:
+          type: string
+        timeline_id:
+          type: string
+      required:
+        - reason
+        - tenant_id
+        - timeline_id
       type: object
     Tenant:
       additionalProperties: false
@@ -418,6 +826,29 @@ components:
         - created_at
         - settings
       type: object
+    TenantRecovery:
+      additionalProperties: false
+      properties:
+        branches:
+          items:
+            $ref: "#/components/schemas/BranchRecovery"
+          type: array
+        id:
+          type: string
+        name:
+          type: string
+        notes:
+          items:
+            type: string
+          type: array
+        outcome:
+          type: string
+        problem:
+          type: string
+      required:
+        - id
+        - outcome
+      type: object
     Txn:
       additionalProperties: false
       properties:
@@ -439,6 +870,36 @@ components:
         - partition
         - node
         - state
+      type: object
+    UpsertSafekeeperRequest:
+      additionalProperties: false
+      properties:
+        api:
+          description: The URL of its REST API
+          type: string
+        availability_zone:
+          type: string
+        data:
+          description: The host:port of its binary protocol
+          type: string
+        id:
+          format: int32
+          minimum: 0
+          type: integer
+      required:
+        - id
+        - api
+        - data
+      type: object
+    VacuumInput:
+      additionalProperties: false
+      properties:
+        dry_run:
+          description: Only count what would be deleted
+          type: boolean
+        tenant:
+          description: All tenants if left out
+          type: string
       type: object
   securitySchemes:
     token:
@@ -514,6 +975,68 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Show a pageserver
+  /control/v1/node/{node_id}/decommission:
+    post:
+      operationId: decommission-pageserver
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/DecommissionRequest"
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Take a pageserver out of the cluster for good
+  /control/v1/node/{node_id}/failover:
+    post:
+      operationId: failover
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+        - description: Go on even if the node answers its heartbeats
+          explode: false
+          in: query
+          name: force
+          schema:
+            description: Go on even if the node answers its heartbeats
+            type: boolean
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Attach an offline pageserver's partitions elsewhere
   /control/v1/operation:
     get:
       operationId: list-operations
@@ -600,6 +1123,59 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Undo an operation, unless it is past its point of no return
+  /control/v1/recovery:
+    get:
+      operationId: show-recovery
+      parameters:
+        - description: List only the tenants that this operation was the last to take up
+          explode: false
+          in: query
+          name: operation
+          schema:
+            description: List only the tenants that this operation was the last to take up
+            type: string
+        - description: Leave out the tenants
+          explode: false
+          in: query
+          name: brief
+          schema:
+            description: Leave out the tenants
+            type: boolean
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Recovery"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Show whether the catalog describes the store, and what was recovered
+    post:
+      operationId: recover
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/RecoverInput"
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Rebuild a lost catalog from the object store and the safekeepers
   /control/v1/safekeepers:
     get:
       operationId: list-safekeepers
@@ -619,6 +1195,51 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: List the safekeepers
+    post:
+      operationId: upsert-safekeeper
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/UpsertSafekeeperRequest"
+        required: true
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Safekeeper"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Record a safekeeper's addresses
+  /control/v1/safekeepers/migrate:
+    put:
+      operationId: migrate-safekeeper
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/MigrateSafekeeperInput"
+        required: true
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/MigrationsStarted"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Move timelines off a safekeeper
   /control/v1/safekeepers/{node_id}:
     get:
       operationId: show-safekeeper
@@ -644,6 +1265,116 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Show a safekeeper
+  /control/v1/safekeepers/{node_id}/decommission:
+    post:
+      operationId: decommission-safekeeper
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Move every timeline off a safekeeper, and retire its id
+  /control/v1/safekeepers/{node_id}/scrub:
+    put:
+      operationId: scrub-safekeeper
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+        - description: Only report what would be removed
+          explode: false
+          in: query
+          name: dry_run
+          schema:
+            description: Only report what would be removed
+            type: boolean
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/SafekeeperScrub"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Remove the timelines that a safekeeper should no longer hold
+  /control/v1/safekeepers/{node_id}/status:
+    put:
+      operationId: set-safekeeper-status
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/SafekeeperStatusRequest"
+        required: true
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Safekeeper"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Set a safekeeper's status, and move nothing
+  /control/v1/scrub:
+    post:
+      operationId: scrub
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/ScrubInput"
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Check that every committed object is there and whole
   /control/v1/tenant:
     get:
       operationId: list-tenants
@@ -827,6 +1558,37 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Move a partition to another pageserver
+  /control/v1/tenant/{tenant}/safekeeper_migrate:
+    put:
+      operationId: migrate-tenant
+      parameters:
+        - description: A tenant's name or id
+          in: path
+          name: tenant
+          required: true
+          schema:
+            description: A tenant's name or id
+            type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/MigrateRequest"
+        required: true
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/MigrationsStarted"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Give all of a tenant's branches one set of safekeepers
   /control/v1/tenant/{tenant}/settings:
     patch:
       operationId: set-tenant
@@ -909,7 +1671,7 @@ paths:
           content:
             application/json:
               schema:
-                $ref: "#/components/schemas/Started"
+                $ref: "#/components/schemas/BranchStarted"
           description: Accepted
         default:
           content:
@@ -979,7 +1741,7 @@ paths:
           content:
             application/json:
               schema:
-                $ref: "#/components/schemas/Branch"
+                $ref: "#/components/schemas/BranchState"
           description: OK
         default:
           content:
@@ -987,7 +1749,7 @@ paths:
               schema:
                 $ref: "#/components/schemas/Problem"
           description: Error
-      summary: Show a branch, with its head, its URL and its sizes
+      summary: Show a branch, with its head, its URL, its sizes and its safekeepers
   /control/v1/tenant/{tenant}/timeline/{timeline}/endpoint:
     delete:
       operationId: stop-endpoint
@@ -1155,6 +1917,76 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Put a branch back, and keep its old head as another branch
+  /control/v1/tenant/{tenant}/timeline/{timeline}/safekeeper_migrate:
+    put:
+      operationId: migrate-branch
+      parameters:
+        - description: A tenant's name or id
+          in: path
+          name: tenant
+          required: true
+          schema:
+            description: A tenant's name or id
+            type: string
+        - description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
+          in: path
+          name: timeline
+          required: true
+          schema:
+            description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
+            type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/MigrateRequest"
+        required: true
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/MigrationStarted"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Give a branch other safekeepers
+  /control/v1/tenant/{tenant}/timeline/{timeline}/safekeeper_migrate_abort:
+    put:
+      operationId: abort-migration
+      parameters:
+        - description: A tenant's name or id
+          in: path
+          name: tenant
+          required: true
+          schema:
+            description: A tenant's name or id
+            type: string
+        - description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
+          in: path
+          name: timeline
+          required: true
+          schema:
+            description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
+            type: string
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/MigrationAborted"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Return a branch to its old safekeepers
   /control/v1/tenant/{tenant}/txn:
     get:
       operationId: list-txns
@@ -1193,6 +2025,28 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: List a tenant's txns on the object store
+  /control/v1/vacuum:
+    post:
+      operationId: vacuum
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/VacuumInput"
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Delete the objects that nothing needs
   /v1/control/node:
     get:
       operationId: list-pageservers-alias
@@ -1237,5 +2091,67 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: The same as /control/v1/node/{node_id}
+  /v1/control/node/{node_id}/decommission:
+    post:
+      operationId: decommission-pageserver-alias
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/DecommissionRequest"
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: The same as /control/v1/node/{node_id}/decommission
+  /v1/control/node/{node_id}/failover:
+    post:
+      operationId: failover-alias
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+        - description: Go on even if the node answers its heartbeats
+          explode: false
+          in: query
+          name: force
+          schema:
+            description: Go on even if the node answers its heartbeats
+            type: boolean
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: The same as /control/v1/node/{node_id}/failover
 security:
   - token: []

@@ -1,6 +1,9 @@
 package worker
 
 import (
+	"maps"
+	"slices"
+
 	sdk "go.temporal.io/sdk/worker"
 	"go.temporal.io/sdk/workflow"
 
@@ -8,23 +11,31 @@ import (
 	"github.com/pgvarve/varve/workflows"
 )
 
-// registerWorkflows is the one list of what this worker runs.
-func registerWorkflows(registry sdk.WorkflowRegistry) {
-	named := func(name schemas.WorkflowName) workflow.RegisterOptions {
-		return workflow.RegisterOptions{Name: string(name)}
-	}
-	registry.RegisterWorkflowWithOptions(workflows.CreateTenant, named(schemas.WorkflowCreateTenant))
-	registry.RegisterWorkflowWithOptions(workflows.DeleteTenant, named(schemas.WorkflowDeleteTenant))
-	registry.RegisterWorkflowWithOptions(workflows.CreateBranch, named(schemas.WorkflowCreateBranch))
-	registry.RegisterWorkflowWithOptions(workflows.ResetBranch, named(schemas.WorkflowResetBranch))
-	registry.RegisterWorkflowWithOptions(workflows.DeleteBranch, named(schemas.WorkflowDeleteBranch))
-	registry.RegisterWorkflowWithOptions(workflows.Relocate, named(schemas.WorkflowRelocate))
-	registry.RegisterWorkflowWithOptions(workflows.Settle, named(schemas.WorkflowSettle))
-	for name, procedure := range more {
-		registry.RegisterWorkflowWithOptions(procedure, named(name))
-	}
-	registry.RegisterDynamicWorkflow(workflows.Unknown, workflow.DynamicRegisterOptions{})
+// procedures is the one list of what this worker runs.
+var procedures = map[schemas.WorkflowName]any{
+	schemas.WorkflowCreateTenant:           workflows.CreateTenant,
+	schemas.WorkflowDeleteTenant:           workflows.DeleteTenant,
+	schemas.WorkflowCreateBranch:           workflows.CreateBranch,
+	schemas.WorkflowResetBranch:            workflows.ResetBranch,
+	schemas.WorkflowDeleteBranch:           workflows.DeleteBranch,
+	schemas.WorkflowRelocate:               workflows.Relocate,
+	schemas.WorkflowFailover:               workflows.Failover,
+	schemas.WorkflowEvacuate:               workflows.Evacuate,
+	schemas.WorkflowDecommission:           workflows.Decommission,
+	schemas.WorkflowVacuum:                 workflows.Vacuum,
+	schemas.WorkflowScrub:                  workflows.Scrub,
+	schemas.WorkflowRecover:                workflows.Recover,
+	schemas.WorkflowChangeMembership:       workflows.ChangeMembership,
+	schemas.WorkflowFinishPending:          workflows.FinishPending,
+	schemas.WorkflowMigrateTenant:          workflows.MigrateTenant,
+	schemas.WorkflowMigrateSafekeeper:      workflows.MigrateSafekeeper,
+	schemas.WorkflowDecommissionSafekeeper: workflows.DecommissionSafekeeper,
+	schemas.WorkflowSettle:                 workflows.Settle,
 }
 
-// more holds the workflows that other files add.
-var more = map[schemas.WorkflowName]any{}
+func registerWorkflows(registry sdk.WorkflowRegistry) {
+	for name, procedure := range procedures {
+		registry.RegisterWorkflowWithOptions(procedure, workflow.RegisterOptions{Name: string(name)})
+	}
+	registry.RegisterDynamicWorkflow(workflows.Unknown(slices.Sorted(maps.Keys(procedures))), workflow.DynamicRegisterOptions{})
+}

@@ -13,14 +13,7 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/rest"
-	"github.com/pgvarve/varve/workflows"
 )
-
-func init() {
-	more[schemas.WorkflowVacuum] = workflows.Vacuum
-	more[schemas.WorkflowScrub] = workflows.Scrub
-	more[schemas.WorkflowDecommission] = workflows.Decommission
-}
 
 const (
 	vacuumSchedule  = "vacuum"

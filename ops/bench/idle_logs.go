@@ -24,8 +24,6 @@ import (
 	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
 
-func init() { measurements = append(measurements, measurement{"idle-logs", measureIdleLogs}) }
-
 const (
 	idleLogs       = 1000
 	idleLogKiB     = 100

@@ -36,6 +36,10 @@ var measurements = []measurement{
 	{"layermap", measureLayerMap},
 	{"compaction", measureCompaction},
 	{"memory", measureMemory},
+	{"stall", measureStalls},
+	{"migration-gap", measureMigrationGap},
+	{"migration-rate", measureMigrationRate},
+	{"idle-logs", measureIdleLogs},
 }
 
 func main() {

@@ -23,10 +23,6 @@ const (
 	setUpConcurrency = 16
 )
 
-func init() {
-	measurements = append(measurements, measurement{"migration-gap", measureMigrationGap}, measurement{"migration-rate", measureMigrationRate})
-}
-
 // alternately returns a function that moves bench/main from safekeeper 3 to 4, then back, and so on.
 func alternately(cli harness.CLI) func() error {
 	sets := [2]string{"1,2,3", "1,2,4"}

@@ -14,8 +14,6 @@ import (
 	"github.com/pgvarve/varve/services/rest"
 )
 
-func init() { measurements = append(measurements, measurement{"stall", measureStalls}) }
-
 const (
 	relocationAllowance = 250 * time.Millisecond
 	failoverAllowance   = 2 * time.Second

@@ -67,10 +67,9 @@ func Main(args []string) int {
 func (a *app) root() *cobra.Command {
 	root := group("varve", "Bottomless, branchable storage for unmodified PostgreSQL",
 		a.up(), a.down(), a.status(), a.local(), a.tokenCommand(), a.serve(),
-		a.tenant(), a.branch(), a.endpoint(), a.psql(), a.export(), a.relocate(),
+		a.tenant(), a.branch(), a.endpoint(), a.psql(), a.export(),
+		a.relocate(), a.migrate(), a.vacuum(), a.scrubStore(), a.recover(),
 		a.pageserver(), a.safekeeper(), a.txn(), a.op(), a.debug())
-	root.AddCommand(a.membershipCommands()...)
-	root.AddCommand(a.upkeepCommands()...)
 	root.Long = root.Short + ".\n\nEach flag has a variable: --pg-bin is VARVE_PG_BIN."
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {

@@ -123,7 +123,7 @@ func drawSafekeeperScrub(t table, scrub schemas.SafekeeperScrub) {
 	t.row(fmt.Sprintf("Checked %d timelines, and %s %d", scrub.Checked, removed, len(scrub.Removed)))
 }
 
-func (a *app) membershipCommands() []*cobra.Command {
+func (a *app) migrate() *cobra.Command {
 	var set nodesFlag
 	cmd := a.operation("migrate TENANT/BRANCH", "Give a branch, or each of a TENANT's, other safekeepers while it commits",
 		func(ctx context.Context, api *controller.Client, args []string) (schemas.Started, func() error, error) {
@@ -140,7 +140,7 @@ func (a *app) membershipCommands() []*cobra.Command {
 		})
 	cmd.Flags().Var(&set, "safekeepers", "the whole new set, such as 1,2,4")
 	cobra.CheckErr(cmd.MarkFlagRequired("safekeepers"))
-	return []*cobra.Command{cmd}
+	return cmd
 }
 
 // nodesFlag is a list of nodes. The controller says what is wrong with one that is empty.

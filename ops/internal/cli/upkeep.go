@@ -12,8 +12,6 @@ import (
 	controller "github.com/pgvarve/varve/services/controller/client"
 )
 
-func (a *app) upkeepCommands() []*cobra.Command { return []*cobra.Command{a.vacuum(), a.scrubStore(), a.recover()} }
-
 // reporting is operation for one whose result is a T. The result is drawn also if it failed.
 func reporting[T any](a *app, use, short string, start func(context.Context, *controller.Client, []string) (schemas.Started, error), draw func(table, T)) *cobra.Command {
 	return a.starting(use, short, func(ctx context.Context, api *controller.Client, args []string) (schemas.Started, func() error, error) {
