@@ -101,6 +101,9 @@ func silentSafekeepersAreNotGivenUpUnasked(r *ruin) {
 	r.ok(r.recover(`, "safekeepers_gone": true`))
 	r.expectMain(l, 7, false)
 	r.expectRows(`SELECT op || node FROM pending_safekeeper_ops`, "delete1")
+	verdict, err := r.catalog.JudgeCopy(r.t.Context(), 3, l.TimelineRef, 2)
+	r.ok(err)
+	same(r.t, "the old log on a safekeeper that returns after all", verdict.Kind, catalog.OpDelete)
 }
 
 // The second partition holds records 4 to 6, which no log has any more.

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pgvarve/varve/ops/internal/local"
 	"github.com/pgvarve/varve/schemas"
 	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
@@ -132,7 +133,10 @@ func (d *disaster) loseAllButTheBucket() {
 	d.lose(true, ".")
 	d.loseLog(dev)
 	d.notes["dev"] = uploaded
-	d.up("--store", d.store)
+	d.down = func() error { return d.Do("down") }
+	if status := get[local.Status](d.cluster, "up", "--detach", "--store", d.store, fmt.Sprint("--port=", d.port)); !strings.Contains(status.Notice, "`varve recover`") {
+		d.t.Fatalf("a new cluster on the old store says %q", status.Notice)
+	}
 	for name, branch := range d.recover() {
 		if branch.Complete || branch.OldID == (schemas.TimelineID{}) || name == "dev" && branch.LSN >= dev.LSN || name == "main" && branch.LSN <= branch.Uploaded {
 			d.t.Errorf("with only the bucket: %+v", branch)

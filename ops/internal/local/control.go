@@ -109,7 +109,8 @@ func (c Cluster) Detach(ctx context.Context) (Status, error) {
 
 func (s Status) ready() bool {
 	for _, p := range s.Processes {
-		if p.State != Ready && p.State != Decommissioned {
+		guarded := s.Notice != "" && registers(p.Role) && p.PID != 0
+		if p.State != Ready && p.State != Decommissioned && !guarded {
 			return false
 		}
 	}

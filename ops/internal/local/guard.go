@@ -21,10 +21,14 @@ func (c Cluster) catalogState(ctx context.Context) schemas.Recovery {
 	return state
 }
 
+func registers(role schemas.Role) bool {
+	return role == schemas.RolePageserver || role == schemas.RoleSafekeeper || role == schemas.RoleCompute
+}
+
 // awaitUnlessGuarded is p.await. But a node gets no assignment, and so is not ready, while
 // the catalog waits for a recovery. Then it is enough that it answers.
 func (c Cluster) awaitUnlessGuarded(ctx context.Context, p *process, path string) error {
-	if p.role != schemas.RolePageserver && p.role != schemas.RoleSafekeeper && p.role != schemas.RoleCompute {
+	if !registers(p.role) {
 		return p.await(ctx, path)
 	}
 	unguarded, giveUp := context.WithCancel(ctx)

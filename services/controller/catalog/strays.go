@@ -22,7 +22,7 @@ func (c *Catalog) JudgeCopy(ctx context.Context, node schemas.NodeID, ref schema
 	err = c.pool.QueryRow(ctx, `
 		SELECT t.id IS NOT NULL, l.id IS NOT NULL, coalesce(t.state = 'creating' OR l.state <> 'ready', false) OR `+beingChanged+`,
 		       coalesce(l.generation, 0), l.sk_set, l.new_sk_set
-		FROM (SELECT) one LEFT JOIN tenants t ON t.id = $1 LEFT JOIN timelines l ON l.tenant_id = $1 AND l.id = $2`,
+		FROM (SELECT) one LEFT JOIN tenants t ON t.id = $1 LEFT JOIN timelines l ON l.tenant_id = $1 AND l.id = $2 AND l.state <> 'retired'`,
 		ref.Tenant, ref.Timeline).Scan(&known, &exists, &busy, &conf.Generation, &conf.Members, &conf.NewMembers)
 	if err != nil || slices.Contains(conf.Members, node) || slices.Contains(conf.NewMembers, node) {
 		return v, explain(err)

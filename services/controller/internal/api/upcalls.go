@@ -67,7 +67,9 @@ func (a *API) register(ctx context.Context, role schemas.Role, node schemas.Regi
 	if err != nil {
 		return assignment, err
 	}
-	slog.InfoContext(ctx, "a node has registered", "role", role, "node", node.ID, "api", node.API)
+	if a.Catalog.Admit(ctx) == nil { // Otherwise it asks again, twice a second.
+		slog.InfoContext(ctx, "a node has registered", "role", role, "node", node.ID, "api", node.API)
+	}
 	switch role {
 	case schemas.RolePageserver:
 		assignment.Locations, err = a.Catalog.StartingLocations(ctx, node.ID)
