@@ -133,9 +133,8 @@ func (d *disaster) loseAllButTheBucket() {
 	d.lose(true, ".")
 	d.loseLog(dev)
 	d.notes["dev"] = uploaded
-	d.down = func() error { return d.Do("down") }
-	if status := get[local.Status](d.cluster, "up", "--detach", "--store", d.store, fmt.Sprint("--port=", d.port)); !strings.Contains(status.Notice, "`varve recover`") {
-		d.t.Fatalf("a new cluster on the old store says %q", status.Notice)
+	if notice := d.upDetached().Notice; !strings.Contains(notice, "`varve recover`") {
+		d.t.Fatalf("a new cluster on the old store says %q", notice)
 	}
 	for name, branch := range d.recover() {
 		if branch.Complete || branch.OldID == (schemas.TimelineID{}) || name == "dev" && branch.LSN >= dev.LSN || name == "main" && branch.LSN <= branch.Uploaded {
@@ -160,6 +159,18 @@ func (d *disaster) loseAllButTheBucket() {
 		timelines[filepath.Base(folder)] = true
 	}
 	equal(d.t, "timelines in the store: main, and the one before it", len(timelines), 2)
+}
+
+func (d *disaster) upDetached() (status local.Status) {
+	d.down = func() error {
+		err := d.Do("down")
+		eventually(d.t, "the supervisor has exited", func() bool {
+			args, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", status.Supervisor))
+			return len(args) == 0
+		})
+		return err
+	}
+	return get[local.Status](d.cluster, "up", "--detach", "--store", d.store, fmt.Sprint("--port=", d.port))
 }
 
 func (d *disaster) write(branch, note string) {
