@@ -100,7 +100,8 @@ func silentSafekeepersAreNotGivenUpUnasked(r *ruin) {
 	same(r.t, "the store is as it was", slices.Equal(r.store.Keys(""), before), true)
 	r.ok(r.recover(`, "safekeepers_gone": true`))
 	r.expectMain(l, 7, false)
-	r.expectRows(`SELECT op || node FROM pending_safekeeper_ops`, "delete1")
+	r.expectRows(`SELECT op || node FROM pending_safekeeper_ops`, "") // The old log may hold more than the heir got.
+	r.expectRows(`SELECT timeline_id::text FROM deleted_timelines`, "")
 	verdict, err := r.catalog.JudgeCopy(r.t.Context(), 3, l.TimelineRef, 2)
 	r.ok(err)
 	same(r.t, "the old log on a safekeeper that returns after all", verdict.Kind, catalog.OpDelete)
@@ -244,7 +245,8 @@ func vacuumReclaimsOldEpochsButSparesWhatWasPassed(r *ruin) {
 	r.removeLayer(passed)
 	r.ok(recovery.MarkDeleted(ctx, r.store, deleted.Tenant))
 	live := fmt.Sprintf("wal/%s/segment", l.TimelineRef)
-	for _, key := range []string{live, fmt.Sprintf("wal/%s/%s/segment", l.Tenant, schemas.NewTimelineID()), fmt.Sprintf("wal/%s/segment", deleted.TimelineRef)} {
+	spared := fmt.Sprintf("wal/%s/%s/segment", hit.Tenant, schemas.NewTimelineID()) // Its branch may have been in the txn that is not whole.
+	for _, key := range []string{live, spared, fmt.Sprintf("wal/%s/%s/segment", l.Tenant, schemas.NewTimelineID()), fmt.Sprintf("wal/%s/segment", deleted.TimelineRef)} {
 		r.store.Set(key, []byte{1})
 	}
 	r.ok(r.recover(""))
@@ -254,7 +256,7 @@ func vacuumReclaimsOldEpochsButSparesWhatWasPassed(r *ruin) {
 	p, err := r.catalog.Partition(ctx, schemas.PartitionRef{Tenant: l.Tenant})
 	r.ok(err)
 	same(r.t, "what is left", fmt.Sprint(r.folderOf(l)), fmt.Sprint(append([]string{p.Committed.Key}, needed...)))
-	same(r.t, "the WAL that is left", fmt.Sprint(r.store.Keys("wal/")), fmt.Sprint([]string{live}))
+	same(r.t, "the WAL that is left", fmt.Sprint(r.store.Keys("wal/")), fmt.Sprint(slices.Sorted(slices.Values([]string{live, spared}))))
 	same(r.t, "objects of the deleted tenant", len(r.folderOf(deleted)), 0)
 	same(r.t, "objects of the txn that was passed over", len(r.store.Keys(fmt.Sprintf("tenants/%s/0/6/", hit.Tenant))), len(passed)-1)
 	r.ok(r.execute(schemas.WorkflowScrub, `{}`, nil))

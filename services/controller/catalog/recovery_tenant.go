@@ -231,12 +231,14 @@ func (c *Catalog) RestoreTombstone(ctx context.Context, a Attempt, partitions []
 	})
 }
 
-// queueOffloaded leaves to vacuum the WAL of those of the timelines that are no branch.
+// queueOffloaded leaves to vacuum the WAL of those of the timelines that had been deleted.
+// If the report has a note, one may have been left out instead, and all are kept.
 func queueOffloaded(batch *pgx.Batch, tenant schemas.TenantID, timelines []schemas.TimelineID) {
 	for _, id := range timelines {
 		batch.Queue(`
 			INSERT INTO deleted_timelines (tenant_id, timeline_id) SELECT $1, $2
-			WHERE NOT EXISTS (SELECT FROM timelines WHERE tenant_id = $1 AND id = $2 AND state <> 'retired') ON CONFLICT DO NOTHING`, tenant, id)
+			WHERE NOT EXISTS (SELECT FROM timelines WHERE tenant_id = $1 AND id = $2)
+			  AND NOT EXISTS (SELECT FROM recovery_tenants WHERE id = $1 AND report ? 'notes') ON CONFLICT DO NOTHING`, tenant, id)
 	}
 }
 
@@ -248,7 +250,7 @@ type RescuedBranch struct {
 }
 
 // FinishTenant makes the tenant and its branches ready. The controller then has members
-// fetch the logs that they lack, and delete those that heirs have replaced.
+// fetch the logs that they lack, and delete those that heirs hold in full.
 func (c *Catalog) FinishTenant(ctx context.Context, a Attempt, branches []RescuedBranch, offloaded []schemas.TimelineID) error {
 	const pend = `
 		INSERT INTO pending_safekeeper_ops (node, tenant_id, timeline_id, op, generation)
@@ -267,9 +269,9 @@ func (c *Catalog) FinishTenant(ctx context.Context, a Attempt, branches []Rescue
 		for _, b := range branches {
 			reports = append(reports, b.Report)
 			batch.Queue(pend, a.Tenant, b.Timeline, b.Lacking, "create", 0)
-			if !b.Log.Intact {
+			if !b.Log.Intact && b.Report.Complete { // Otherwise it may have commits past a gap.
 				batch.Queue(pend, a.Tenant, b.Old, b.Log.Holders, "delete", b.Log.Configuration.Generation+1)
-				offloaded = append(offloaded, b.Old)
+				batch.Queue(`INSERT INTO deleted_timelines (tenant_id, timeline_id) VALUES ($1, $2) ON CONFLICT DO NOTHING`, a.Tenant, b.Old)
 			}
 		}
 		queueOffloaded(&batch, a.Tenant, offloaded)
