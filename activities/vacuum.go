@@ -88,10 +88,33 @@ func (b *broom) sound(ctx context.Context, v *survey) (bool, error) {
 	if v.Moving {
 		b.report.Moving.Note(schemas.Finding{Key: pageserver.PartitionFolder(v.Ref), Reason: "it is changing pageservers, and the next vacuum will see to it"})
 	}
+	if v.Moving || len(v.head.Faults) > 0 {
+		return false, nil
+	}
+	if ours, err := b.stillOurs(ctx, v); err != nil || !ours {
+		return false, err
+	}
 	if v.Deleted && !v.Found && v.Head.Txn != 0 {
 		return b.find(ctx, v.Ref)
 	}
-	return !v.Moving && len(v.head.Faults) == 0, nil
+	return true, nil
+}
+
+// stillOurs makes sure that no other catalog has recovered the partition, as when this one was
+// only cut off. That one's commits name objects which this one's have dropped since.
+func (b *broom) stillOurs(ctx context.Context, v *survey) (bool, error) {
+	var foreign string
+	err := eachObject(ctx, b.store, pageserver.PartitionFolder(v.Ref), func(object objectstore.Object) error {
+		if pageserver.TxnOf(v.Ref, object.Key).Epoch() > v.Last.Epoch() && pageserver.IsManifest(object.Key) {
+			foreign = object.Key
+		}
+		return nil
+	})
+	if foreign != "" {
+		b.report.Problems.Note(schemas.Finding{Key: foreign, Reason: "another catalog has recovered this tenant, so nothing of it is deleted: " +
+			"two clusters use this store, and this is the older; stop it"})
+	}
+	return foreign == "", err
 }
 
 // find makes sure that this is the store that holds a deleted tenant's partition. In

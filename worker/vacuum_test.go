@@ -25,6 +25,7 @@ func TestVacuum(t *testing.T) {
 	r.withStore(t, "LeavesNothingOfADeletedBranch", vacuumRemovesABranch)
 	r.withStore(t, "LeavesNothingOfADeletedTenant", vacuumRemovesATenant)
 	r.withStore(t, "ChangesNothingInTheWrongStore", vacuumInTheWrongStore)
+	r.withStore(t, "StopsOnceAnotherCatalogHasRecoveredTheTenant", vacuumAfterARecoveryElsewhere)
 	r.withStore(t, "ContinuesAsNewPastAFailingTenant", vacuumContinuesAsNew)
 	r.withStore(t, "NamesBadInput", vacuumNamesBadInput)
 }
@@ -271,6 +272,22 @@ func vacuumInTheWrongStore(s *storeRig) {
 	s.useStore(right)
 	s.vacuum()
 	s.expectKeys()
+}
+
+// The catalog was given up for lost, but was only cut off, and its cluster has gone on.
+func vacuumAfterARecoveryElsewhere(s *storeRig) {
+	s.vacuum()
+	recovered := append(s.Needs(), s.plant(s.folder(schemas.TxnID(schemas.Epoch(1).Base()+1))+"manifest.1.json"))
+	s.commit(3, 1)
+	_, err := s.tryVacuum()
+	s.expectKeys(s.store.Keys(""), recovered)
+	s.fails(err, "another catalog")
+
+	s.ok(s.run(schemas.WorkflowDeleteTenant, `{"tenant": "shop"}`))
+	s.acknowledge(s.txn)
+	_, err = s.tryVacuum()
+	s.expectKeys(s.store.Keys(""), recovered)
+	s.fails(err, "another catalog")
 }
 
 func vacuumContinuesAsNew(s *storeRig) {
