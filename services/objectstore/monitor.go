@@ -20,8 +20,6 @@ import (
 
 const (
 	checkTimeout = 20 * time.Second
-	// startTimeout is how long a store that hangs holds up a server that can do without it.
-	startTimeout = 3 * time.Second
 	// Health has the store checked if it has not been used for probeHealthy or, while it
 	// fails, checked for probeFailing.
 	probeHealthy = 10 * time.Second
@@ -30,6 +28,9 @@ const (
 	// in that time is forgotten once a check succeeds.
 	failureAge = 15 * time.Second
 )
+
+// startTimeout is how long a store that hangs holds up a server that can do without it.
+var startTimeout = 3 * time.Second
 
 // Making an instrument fails only for a malformed name, and still gives one that works.
 var (

@@ -5,6 +5,8 @@ import (
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -84,6 +86,21 @@ func TestThrottlingShowsInHealthAndMetricsUntilItEnds(t *testing.T) {
 	put(t, store, "secret/again")
 	if must(t, objectstore.Health(store)); measured(t, "varve.objectstore.failing", "") != failing {
 		t.Fatal("the metrics still show it")
+	}
+}
+
+// The search for credentials can take longer than a server waits for a store that hangs.
+func TestMissingCredentialsAreNamedHoweverSlowTheSearch(t *testing.T) {
+	s3test.Start(t)
+	settings := filepath.Join(t.TempDir(), "config")
+	must(t, os.WriteFile(settings, []byte("[default]\ncredential_process = sleep 0.2; false\n"), 0o600))
+	t.Setenv("AWS_CONFIG_FILE", settings)
+	t.Setenv("AWS_ACCESS_KEY_ID", "")
+	t.Setenv("AWS_SECRET_ACCESS_KEY", "")
+	objectstore.SetStartTimeout(t, time.Millisecond)
+	_, err := objectstore.OpenEvenIfDown(t.Context(), "s3://"+s3test.Bucket)
+	if schemas.CodeOf(err) != schemas.CodeInvalid || !strings.Contains(err.Error(), "no credentials") {
+		t.Fatalf("got %v", err)
 	}
 }
 

@@ -50,13 +50,21 @@ func openS3(ctx context.Context, name, prefix string) (backend, error) {
 		o.UsePathStyle = o.BaseEndpoint != nil // Servers other than Amazon's seldom have a host for each bucket.
 		o.DisableLogOutputChecksumValidationSkipped = true
 	})}
-	return b, nil
+	return b, b.findCredentials(ctx)
+}
+
+// findCredentials takes its own time. A search that asks a metadata service in vain can
+// outlast a check, and would then pass for an outage of the store.
+func (b bucket) findCredentials(ctx context.Context) error {
+	search, cancel := context.WithTimeout(ctx, checkTimeout)
+	defer cancel()
+	if _, err := b.client.Options().Credentials.Retrieve(search); err != nil && ctx.Err() == nil {
+		return schemas.Errorf(schemas.CodeInvalid, "there are no credentials for bucket %q: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY (%w)", b.name, err)
+	}
+	return ctx.Err()
 }
 
 func (b bucket) check(ctx context.Context) error {
-	if _, err := b.client.Options().Credentials.Retrieve(ctx); err != nil && ctx.Err() == nil {
-		return schemas.Errorf(schemas.CodeInvalid, "there are no credentials for bucket %q: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY (%w)", b.name, err)
-	}
 	_, err := b.client.ListObjectsV2(ctx, &s3.ListObjectsV2Input{Bucket: &b.name, Prefix: &b.prefix, MaxKeys: aws.Int32(1)})
 	status := 0
 	if refusal, ok := errors.AsType[*awshttp.ResponseError](err); ok {
