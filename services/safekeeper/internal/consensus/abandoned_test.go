@@ -1,10 +1,9 @@
 package consensus_test
 
 import (
-	"slices"
 	"testing"
 
-	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/safekeeper/internal/consensus"
 )
 
 // abandonElections leaves member 3 alone in a term that the next winner does not reach.
@@ -12,7 +11,7 @@ func (w *world) abandonElections() {
 	w.kill(w.elect(1, 2, 3))
 	for range 2 {
 		candidate := w.spawn(1, 3)
-		c := w.holdVoteRequests(candidate)
+		c := w.hold(candidate, consensus.VoteRequest)
 		candidate.conns[3].up = c[candidate.conns[3]]
 		w.settle()
 		w.kill(candidate)
@@ -39,21 +38,43 @@ func TestVoteInAnAbandonedElectionDeposesNobody(t *testing.T) {
 	w.requireCommits(p)
 }
 
-func TestHigherTermThatNoQuorumContradictsDeposes(t *testing.T) {
+func TestChangeThatSpreadsAnAbandonedTermDeposesNobody(t *testing.T) {
+	for _, desired := range []ids{{1, 2, 4}, {4, 5, 6}} {
+		w := newWorld(t, 1)
+		w.abandonElections()
+		p := w.elect(1, 2)
+		d := w.drive(desired...)
+		w.advance(d, fencing, nodeIDs...)
+		w.advance(d, seeding, 1, 3)
+		w.require(d.point.Term > p.term, "the sync term is not the abandoned one")
+		w.advance(d, finished, nodeIDs...)
+		w.setReach(p, nodeIDs...)
+		w.requireCommits(p)
+	}
+}
+
+func TestRunningProposerLeavesACandidateTimeToWin(t *testing.T) {
+	w := newWorld(t, 1)
+	first := w.elect(1, 2, 3)
+	commit := first.Commit()
+	second := w.spawn(1, 2, 3)
+	held := w.hold(second, consensus.Elected)
+	w.commitRecord(first) // It hears of the votes, but not yet of a winner.
+	for c, messages := range held {
+		c.up = append(messages, c.up...)
+	}
+	w.settle()
+	w.passTime(first, 1)
+	w.requireDeposed(first, commit)
+	w.requireCommits(second)
+}
+
+func TestOneMemberThatKnowsALaterWinnerDeposes(t *testing.T) {
 	w := newWorld(t, 1)
 	first := w.elect(1, 2)
 	commit := first.Commit()
 	second := w.elect(2, 3)
-	first.reach = []schemas.NodeID{1, 2, 3}
-	w.rewire()
-	hung := first.conns[2]
-	w.conns = slices.DeleteFunc(w.conns, func(c *conn) bool { return c == hung })
-	w.passTime(first, w.limits.SilentTicks)
-	w.require(first.Err() == nil, "it gave up while member 2 could still answer: %v", first.Err())
-	w.requireCommits(second)
-
-	first.reach = []schemas.NodeID{1, 3}
-	w.passTime(first, 2)
+	w.setReach(first, 1, 3)
 	w.requireDeposed(first, commit)
 	w.requireCommits(second)
 }

@@ -138,10 +138,10 @@ func (a *Acceptor) save(next State) error {
 }
 
 // vote names the holder of the vote, so a request whose reply was lost can be repeated.
-// A running proposer is refused once a rival has come, or it would depose the rival
+// A running proposer is refused once a rival has won, or it would depose the rival
 // only to find that it cannot go on itself.
 func (a *Acceptor) vote(m Message) (Message, error) {
-	if m.Holds != 0 && a.state.Term > m.Holds && a.state.VotedFor != 0 && a.state.VotedFor != m.Proposer {
+	if m.Won != 0 && a.state.History.lastTerm() > m.Won {
 		return a.describe(Refusal, m.Header), nil
 	}
 	if err := a.promise(m.Term, m.Proposer); err != nil {
@@ -210,9 +210,9 @@ func (a *Acceptor) fetch(m Message) (Message, error) {
 
 func (a *Acceptor) describe(kind Kind, request Header) Message {
 	return Message{
-		Kind:     kind,
-		Header:   Header{Generation: a.state.Conf.Generation, Term: a.state.Term, Connection: request.Connection},
-		Proposer: a.state.VotedFor,
-		Conf:     a.state.Conf,
+		Kind:   kind,
+		Header: Header{Generation: a.state.Conf.Generation, Term: a.state.Term, Connection: request.Connection},
+		Won:    a.state.History.lastTerm(),
+		Conf:   a.state.Conf,
 	}
 }

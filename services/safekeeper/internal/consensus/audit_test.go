@@ -2,6 +2,7 @@ package consensus_test
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/safekeeper/internal/consensus"
@@ -18,6 +19,7 @@ type ledger struct {
 
 type termRecord struct {
 	term          schemas.Term
+	winner        consensus.ProposerID
 	start, commit schemas.LSN
 }
 
@@ -53,7 +55,7 @@ func (w *world) auditElection(p *proposer, m consensus.Message) {
 	}
 	p.term = m.Term
 	w.ledger.horizon = w.ledger.horizon || m.History[0].Start > origin
-	w.ledger.terms = append(w.ledger.terms, &termRecord{term: m.Term, start: m.History[len(m.History)-1].Start})
+	w.ledger.terms = append(w.ledger.terms, &termRecord{term: m.Term, winner: p.id, start: m.History[len(m.History)-1].Start})
 	w.auditTerms()
 	w.auditPromises()
 }
@@ -87,7 +89,15 @@ func (w *world) auditTerms() {
 	}
 }
 
+// overtaken reports whether another has won a term after one of p's.
+func (w *world) overtaken(p *proposer) bool {
+	return slices.ContainsFunc(w.ledger.terms, func(own *termRecord) bool {
+		return own.winner == p.id && slices.ContainsFunc(w.ledger.terms, func(other *termRecord) bool { return other.winner != p.id && other.term > own.term })
+	})
+}
+
 func (w *world) auditProposer(p *proposer) {
+	w.require(p.Err() == nil || w.overtaken(p), "a proposer was deposed, though no rival had won")
 	w.require(!p.stale || !p.Confirmed(p.probe), "proposer %d confirmed a head that a rival had passed", p.id)
 	commit := p.Commit()
 	if commit == p.checked {

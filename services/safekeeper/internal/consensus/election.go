@@ -21,10 +21,12 @@ func (p *Proposer) restart() {
 	}
 }
 
-// onDescription handles the messages in which an acceptor says where it stands.
+// onDescription handles the messages in which an acceptor says where it stands. Only a
+// winner deposes a running proposer. A higher term alone may be that of an abandoned election,
+// which a change has spread. It is outbid at the next Tick, so a live candidate has time to win.
 func (p *Proposer) onDescription(from *peer, m Message) {
-	if p.running && p.showsRival(m) && !p.provedAbandoned(from, m.Term) {
-		p.suspect(from, m)
+	if p.running && m.Won > p.holds() {
+		p.depose(m.Won)
 		return
 	}
 	p.seen = max(p.seen, m.Term)
@@ -45,38 +47,6 @@ func (p *Proposer) onDescription(from *peer, m Message) {
 		from.state = greeted
 		p.enlist(from)
 	}
-}
-
-// showsRival reports whether someone else has asked for a term since this proposer
-// last won. A term with no vote is one that a membership change copied, and it is
-// harmless if this proposer has asked for it.
-func (p *Proposer) showsRival(m Message) bool {
-	votedElsewhere := m.Proposer != p.id && m.Proposer != 0
-	return m.Term > p.term || m.Term > p.holds() && votedElsewhere
-}
-
-// suspect yields to a rival's term, unless it shows on a member that has just come back
-// while a quorum seems to follow. It may then be that of an election which was abandoned
-// before this proposer began. A probe decides: if the term was won, one of the quorum
-// refuses it. The member is greeted again at each Tick.
-func (p *Proposer) suspect(from *peer, m Message) {
-	followed := hasQuorum(p.conf, func(id schemas.NodeID) bool { return id != from.id && p.peer(id).state == streaming })
-	if m.Kind != Welcome || m.Generation > p.conf.Generation || !followed {
-		p.depose(m.Term)
-		return
-	}
-	p.reset(from, greeted)
-	if from.doubt.term != m.Term {
-		from.doubt.term, from.doubt.probe = m.Term, p.Probe()
-	}
-}
-
-// provedAbandoned reports whether the proposer may outbid term, to get the member back.
-func (p *Proposer) provedAbandoned(member *peer, term schemas.Term) bool {
-	if term == member.doubt.term && p.Confirmed(member.doubt.probe) {
-		member.doubt.abandoned = term
-	}
-	return term == member.doubt.abandoned
 }
 
 func (p *Proposer) holds() schemas.Term {
@@ -101,7 +71,7 @@ func (p *Proposer) enlist(member *peer) {
 		p.campaign()
 	case campaigning:
 		member.state = voting
-		p.send(member, Message{Kind: VoteRequest, Proposer: p.id, Holds: max(p.holds(), member.doubt.abandoned)})
+		p.send(member, Message{Kind: VoteRequest, Proposer: p.id, Won: p.holds()})
 	case leading:
 		p.proclaim(member)
 	}
@@ -124,10 +94,10 @@ func (p *Proposer) onVote(from *peer, m Message) {
 		if hasQuorum(p.conf, func(id schemas.NodeID) bool { return p.peer(id).vote.Proposer == p.id }) {
 			p.lead()
 		}
-	case !p.running && m.Proposer != 0:
+	case m.Proposer != 0:
 		p.outbid = true // The other votes may still make a quorum before the next Tick.
 	default:
-		p.restart() // A membership change has used this term up. A rival would have meant a Refusal.
+		p.restart() // A membership change has used this term up.
 	}
 }
 

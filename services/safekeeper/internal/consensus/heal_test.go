@@ -6,7 +6,6 @@ import "github.com/pgvarve/varve/schemas"
 // that lived through the faults, unless it has been deposed, and then of every member.
 func (w *world) heal() {
 	w.failRate = 0
-	alone := w.spawned == 1
 	for survivors := w.rng.IntN(2); len(w.proposers) > survivors; {
 		w.kill(pick(w.rng, w.proposers))
 	}
@@ -18,7 +17,6 @@ func (w *world) heal() {
 	p.reach = nodeIDs
 	for attempt := 0; !w.converge(p); attempt++ {
 		w.require(schemas.CodeOf(p.Err()) == schemas.CodeStale && attempt < 2, "no progress after healing: %v", p.Err())
-		w.require(!alone, "a proposer was deposed with no rival")
 		w.kill(p)
 		p = w.spawn(nodeIDs...)
 	}

@@ -43,6 +43,14 @@ func (h History) Position(flush schemas.LSN) Position {
 	return Position{LastLogTerm: reached[len(reached)-1].Term, Flush: flush}
 }
 
+// lastTerm returns the term of the winner that made the history, or zero.
+func (h History) lastTerm() schemas.Term {
+	if len(h) == 0 {
+		return 0
+	}
+	return h[len(h)-1].Term
+}
+
 func (h History) through(lsn schemas.LSN) History {
 	for len(h) > 0 && h[len(h)-1].Start > lsn {
 		h = h[:len(h)-1]

@@ -31,15 +31,15 @@ type Kind uint8
 // The kinds. The zero Kind is no message.
 const (
 	Greeting    Kind = iota + 1 // Conf
-	Welcome                     // Proposer, Conf
-	VoteRequest                 // Proposer, Holds
+	Welcome                     // Won, Conf
+	VoteRequest                 // Proposer, Won
 	Vote                        // Proposer, History, Flush, Commit
 	Elected                     // Proposer, History
 	Append                      // At, Commit, Probe, WAL
 	Ack                         // At, Flush, Probe
 	Fetch                       // At, For, Size
 	Fetched                     // At, For, WAL (none if it has been pruned)
-	Refusal                     // Proposer, Conf
+	Refusal                     // Won, Conf
 )
 
 // Header is in every message.
@@ -55,8 +55,8 @@ type Header struct {
 type Message struct {
 	Kind Kind
 	Header
-	Proposer ProposerID   // The sender; in a reply, who holds the acceptor's vote.
-	Holds    schemas.Term // The last term that a running proposer won or saw abandoned; otherwise zero.
+	Proposer ProposerID   // The sender; in a Vote, who holds the acceptor's vote.
+	Won      schemas.Term // The last term whose winner an acceptor has heard from, or that a running proposer has won.
 	Conf     schemas.Configuration
 	History  History
 	At       schemas.LSN // Where WAL begins; in an Ack, where the next Append must.

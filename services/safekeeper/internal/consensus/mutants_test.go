@@ -77,7 +77,7 @@ var moreMutants = []mutant{
 	},
 	{
 		name: "ReelectedProposerFollowsARival", file: "election.go", right: "p.running && !slices.Contains(p.won, last)", wrong: "false && slices.Contains(p.won, last)",
-		scenario: "TestReelectedProposerDoesNotAppendAfterARivalsWAL",
+		scenario: "TestReelectedProposerDoesNotTakeOverALogThatEndsInARivalsTerm",
 	},
 }
 

@@ -37,18 +37,10 @@ const (
 	streaming
 )
 
-// doubt is about a higher term that an acceptor showed while a quorum still followed.
-type doubt struct {
-	term      schemas.Term
-	probe     uint64       // If this is confirmed, nobody had won term when it was shown.
-	abandoned schemas.Term // The last of which that has been proved.
-}
-
 // peer is what the proposer knows of one acceptor, since it last greeted it.
 type peer struct {
 	id         schemas.NodeID
 	connection uint64
-	doubt      doubt // It outlasts greetings.
 	state      peerState
 	silence    int     // Ticks since it was last heard.
 	vote       Message // While voted.
@@ -78,7 +70,7 @@ type Proposer struct {
 	conf    schemas.Configuration // The highest heard of.
 	term    schemas.Term          // The highest that it has asked for.
 	seen    schemas.Term          // The highest that any acceptor has shown.
-	outbid  bool                  // It lost before it ran, and tries again at the next Tick.
+	outbid  bool                  // Its term is taken or passed, and it tries again at the next Tick.
 	won     []schemas.Term        // Ascending, from the last in which it committed.
 	history History               // Of the last term won.
 
@@ -221,7 +213,7 @@ func (p *Proposer) peer(id schemas.NodeID) *peer {
 }
 
 func (p *Proposer) reset(target *peer, state peerState) {
-	*target = peer{id: target.id, connection: target.connection + 1, doubt: target.doubt, state: state}
+	*target = peer{id: target.id, connection: target.connection + 1, state: state}
 	for _, other := range p.peers {
 		if other.source == target {
 			other.source = nil

@@ -78,7 +78,7 @@ func (p *Proposer) advanceCommit() {
 	}
 	p.commit, p.won = max(p.commit, flush), p.won[len(p.won)-1:]
 	if !p.running {
-		// A higher term on a minority would depose it as soon as it ran.
+		// A higher term on a minority may be a candidate's, which would depose it as soon as it ran.
 		if p.running = !p.outbid; p.running {
 			p.Probe() // Pageservers need not wait for an idle moment to reach the start.
 		}

@@ -33,13 +33,13 @@ func (w *world) requireCommits(p *proposer) {
 	w.require(p.Err() == nil && p.Commit() > before && p.Commit() == p.End(), "proposer %d does not commit: %v", p.id, p.Err())
 }
 
-// holdVoteRequests runs until p asks for votes, and returns the requests undelivered.
-func (w *world) holdVoteRequests(p *proposer) map[*conn][]consensus.Message {
+// hold runs until p sends a kind of message, and returns those undelivered.
+func (w *world) hold(p *proposer, kind consensus.Kind) map[*conn][]consensus.Message {
 	held := map[*conn][]consensus.Message{}
 	for len(held) == 0 {
-		w.require(w.round(), "proposer %d never asks for votes", p.id)
+		w.require(w.round(), "proposer %d never sends kind %d", p.id, kind)
 		for _, c := range p.conns {
-			if slices.ContainsFunc(c.up, func(m consensus.Message) bool { return m.Kind == consensus.VoteRequest }) {
+			if slices.ContainsFunc(c.up, func(m consensus.Message) bool { return m.Kind == kind }) {
 				held[c], c.up = c.up, nil
 			}
 		}
@@ -77,7 +77,7 @@ func TestReelectionYieldsToARivalThatCameAfterTheGreetings(t *testing.T) {
 	for range 2 { // Its second request is for a term above the one that the rival will win.
 		w.raiseGeneration()
 		w.reconnect(first)
-		held = w.holdVoteRequests(first)
+		held = w.hold(first, consensus.VoteRequest)
 	}
 	second := w.elect(1, 2, 3)
 	for c, requests := range held {
@@ -102,7 +102,7 @@ func TestReelectedProposerDoesNotAppendAfterARivalsWAL(t *testing.T) {
 	for range 2 { // It asks for terms 2 and 3, and the requests are lost.
 		w.raiseGeneration()
 		w.reconnect(first)
-		w.holdVoteRequests(first)
+		w.hold(first, consensus.VoteRequest)
 	}
 	w.setReach(first)
 	w.write(first, 255)
@@ -116,7 +116,27 @@ func TestReelectedProposerDoesNotAppendAfterARivalsWAL(t *testing.T) {
 		}
 	}
 	w.setReach(first, 3, 4)
-	w.require(w.nodes[4].State().VotedFor == first.id, "the first proposer was not elected again")
+	w.requireDeposed(first, commit)
+}
+
+func TestReelectedProposerDoesNotTakeOverALogThatEndsInARivalsTerm(t *testing.T) {
+	w := newWorld(t, 1)
+	first := w.elect(1, 2, 3)
+	commit := first.Commit()
+	w.setReach(first)
+	rival := w.spawn(2, 3)
+	held := w.hold(rival, consensus.Elected)
+	rival.conns[3].up = held[rival.conns[3]] // Only member 3 hears that it has won.
+	w.settle()
+	w.kill(rival)
+
+	w.raiseGeneration()
+	first.reach = ids{1, 2}
+	w.hold(first, consensus.Elected) // The first wins a later term, so member 3 no longer refuses it.
+	w.raiseGeneration()
+	w.reconnect(first)
+	w.setReach(first, 1, 3)
+	w.require(w.nodes[3].State().VotedFor == first.id, "the first proposer was not elected again")
 	w.requireDeposed(first, commit)
 }
 

@@ -15,9 +15,9 @@ func AppendMessage(buf []byte, m *consensus.Message) []byte {
 	case consensus.Greeting:
 		buf = AppendConfiguration(buf, m.Conf)
 	case consensus.Welcome, consensus.Refusal:
-		buf = AppendConfiguration(append64(buf, m.Proposer), m.Conf)
+		buf = AppendConfiguration(append64(buf, m.Won), m.Conf)
 	case consensus.VoteRequest:
-		buf = append64(append64(buf, m.Proposer), m.Holds)
+		buf = append64(append64(buf, m.Proposer), m.Won)
 	case consensus.Vote:
 		buf = AppendHistory(append64(buf, m.Proposer), m.History)
 		buf = append64(append64(buf, m.Flush), m.Commit)
@@ -47,9 +47,9 @@ func ReadMessage(frames *wire.Reader) (m consensus.Message, err error) {
 	case consensus.Greeting:
 		m.Conf = ReadConfiguration(&f)
 	case consensus.Welcome, consensus.Refusal:
-		m.Proposer, m.Conf = consensus.ProposerID(f.Uint64()), ReadConfiguration(&f)
+		m.Won, m.Conf = schemas.Term(f.Uint64()), ReadConfiguration(&f)
 	case consensus.VoteRequest:
-		m.Proposer, m.Holds = consensus.ProposerID(f.Uint64()), schemas.Term(f.Uint64())
+		m.Proposer, m.Won = consensus.ProposerID(f.Uint64()), schemas.Term(f.Uint64())
 	case consensus.Vote:
 		m.Proposer, m.History = consensus.ProposerID(f.Uint64()), ReadHistory(&f)
 		m.Flush, m.Commit = schemas.LSN(f.Uint64()), schemas.LSN(f.Uint64())
