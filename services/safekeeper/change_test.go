@@ -83,6 +83,38 @@ func TestChangeWithNoProposerRefreshesStaleCopiesAndOutlivesADeadMemberOfEachSet
 	}
 }
 
+func TestMemberThatMissedItsPullMakesUpTheMajorityThatEndsAChange(t *testing.T) {
+	f, log := newFleet(t), &waltest.Log{}
+	f.write(log, f.members[:3], 100)
+	must(t, f.member(4).stop())
+	joint := f.begin([]schemas.NodeID{1, 2, 4})
+	point := f.fence(joint)
+	f.retry(func() error { return client.AwaitSync(f.ctx, token, joint, point) })
+	final := f.store(client.Final(joint.Configuration))
+
+	must(t, errors.Join(f.member(1).stop(), f.member(3).stop()))
+	f.member(4).start()
+	must(t, client.Announce(f.ctx, token, final))
+	if p := f.elect(schemas.SafekeeperRoute{Nodes: f.nodes(2, 4)}, nil); p.Start() != log.End() {
+		t.Fatalf("the log ends at %s, not %s", p.Start(), log.End())
+	}
+}
+
+func TestMemberThatMissedTheCreationMakesUpTheMajorityThatIsFenced(t *testing.T) {
+	f, log := newFleet(t), &waltest.Log{}
+	f.write(log, f.members[:2], 100)
+	must(t, errors.Join(f.member(1).stop(), f.member(3).stop()))
+	f.members[2] = f.spare(3) // It has neither voted nor heard of the timeline.
+
+	joint := f.begin([]schemas.NodeID{4, 5, 6})
+	point, err := client.Fence(f.ctx, token, joint)
+	must(t, err)
+	f.finish(joint, point)
+	if p := f.elect(schemas.SafekeeperRoute{Nodes: f.nodes(4, 5, 6)}, nil); p.Start() != log.End() {
+		t.Fatalf("the log ends at %s, not %s", p.Start(), log.End())
+	}
+}
+
 func TestChangeOutlivesTheOnlyHolderOfItsSyncPosition(t *testing.T) {
 	f, log := newFleet(t), &waltest.Log{}
 	p := f.elect(f.route, nil)

@@ -59,7 +59,7 @@ func Prefetch(ctx context.Context, token schemas.Secret, present Change, desired
 // Fence delivers the joint configuration to the old set, which then decides nothing alone.
 func Fence(ctx context.Context, token schemas.Secret, joint Change) (point SyncPoint, err error) {
 	s := joint.step(token, "take the joint configuration")
-	err = s.tally(ctx, joint.Configuration.Members, s.configure, func(t *consensus.Tally) (known bool) {
+	err = s.tally(ctx, joint.Configuration.Members, s.deliver, func(t *consensus.Tally) (known bool) {
 		point, known = t.SyncPoint()
 		return known
 	})
@@ -98,7 +98,7 @@ func AwaitSync(ctx context.Context, token schemas.Secret, joint Change, point Sy
 // Announce delivers a configuration that is not joint to a majority of its members.
 func Announce(ctx context.Context, token schemas.Secret, settled Change) error {
 	s := settled.step(token, "take the configuration")
-	return s.tally(ctx, settled.Configuration.Members, s.configure, (*consensus.Tally).Delivered)
+	return s.tally(ctx, settled.Configuration.Members, s.deliver, (*consensus.Tally).Delivered)
 }
 
 // seed has those of set pull that lack the log, or whose copy is suspect. A majority would
@@ -142,6 +142,16 @@ func (s step) catchUp(ctx context.Context, c target, point SyncPoint) (Status, e
 	}
 	if err == nil && status.Term < point.Term {
 		return s.bump(ctx, c, point.Term)
+	}
+	return status, err
+}
+
+// deliver gives a member the configuration. One that has missed the log's creation, or its
+// pull, copies it now: the majority that is up may include it.
+func (s step) deliver(ctx context.Context, c target) (Status, error) {
+	status, err := s.configure(ctx, c)
+	if isMissing(err) {
+		return s.pull(ctx, c)
 	}
 	return status, err
 }
