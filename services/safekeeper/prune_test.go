@@ -61,7 +61,7 @@ func TestMemberThatWasAwayForLongerThanTheWALIsKeptIsSeededAfresh(t *testing.T) 
 	p := c.elect(c.route, nil)
 	c.commit(p, log, 200)
 	c.awaitStatus(away, func(s client.Status) bool { return s.Proposers == 1 })
-	if !c.statusOf(away).NeedsPull(c.statusOf(c.members[0])) {
+	if !c.statusOf(away).NeedsPull(c.statusOf(c.members[0]), horizon) {
 		t.Fatalf("nobody would seed %+v", c.statusOf(away))
 	}
 	c.pullUntil(away, conf, log)

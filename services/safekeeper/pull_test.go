@@ -158,7 +158,7 @@ func TestStaleCopyCatchesUpWithNoEndpointAndNeverGoesBack(t *testing.T) {
 	if _, err := ahead.PullTimeline(c.ctx, ref, client.Pull{Configuration: conf, Donors: []schemas.Node{stale.node}}); err != nil || !reflect.DeepEqual(c.statusOf(ahead), want) {
 		t.Fatalf("a pull from behind gave %+v, %v", c.statusOf(ahead), err)
 	}
-	if !c.statusOf(stale).NeedsPull(want) || c.pullUntil(stale, conf, log).NeedsPull(want) {
+	if !c.statusOf(stale).NeedsPull(want, 0) || c.pullUntil(stale, conf, log).NeedsPull(want, 0) {
 		t.Fatalf("it is at %+v, and its peer at %+v", c.statusOf(stale), want)
 	}
 	if now, err := os.Stat(first); err != nil || !os.SameFile(kept, now) {

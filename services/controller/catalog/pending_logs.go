@@ -37,15 +37,15 @@ func scanOp(row pgx.CollectableRow) (op SafekeeperOp, err error) {
 	return op, err
 }
 
-// PendingSafekeeperOps returns some of what a safekeeper has missed. A change that holds
-// a timeline sees to it itself, for until the new set has heard of its end, commits need the
-// old set too. But the old set hears at once of one that was turned back.
+// PendingSafekeeperOps returns some of what a safekeeper has missed. The members hear of
+// a change's end at once, since routes name only them from then on, and its worker may be down.
+// Exclusions wait for the change: until the members have heard, commits need the others too.
 func (c *Catalog) PendingSafekeeperOps(ctx context.Context, node schemas.NodeID) ([]SafekeeperOp, error) {
 	return collect(ctx, c.pool, scanOp, selectOps+`
 		LEFT JOIN timelines l ON (l.tenant_id, l.id) = (o.tenant_id, o.timeline_id)
 		WHERE o.node = $1 AND (o.op = 'delete' OR l.new_sk_set IS NULL AND NOT EXISTS (
 			SELECT FROM membership_changes c WHERE (c.tenant_id, c.timeline_id) = (l.tenant_id, l.id) AND c.released_at IS NULL
-			AND (o.op = 'exclude' OR c.failure IS NULL)))
+			AND o.op = 'exclude'))
 		ORDER BY random() LIMIT $2`, node, maxPending)
 }
 

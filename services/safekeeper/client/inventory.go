@@ -8,6 +8,7 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/rest"
+	"github.com/pgvarve/varve/services/safekeeper/internal/consensus"
 )
 
 // MaxBatch is the most timelines in one request or reply.
@@ -70,7 +71,9 @@ func (c *Client) SetHorizons(ctx context.Context, horizons []Horizon) (reports [
 }
 
 // NeedsPull reports whether a member trails peer in a way that no proposer will mend:
-// it has none, or the peer has pruned the WAL that comes next.
-func (s Status) NeedsPull(peer Status) bool {
-	return s.FlushLSN < peer.OldestLSN || s.Proposers == 0 && s.CommitLSN < peer.CommitLSN
+// it has none, or the peer has pruned the WAL that comes next, or will under horizon.
+func (s Status) NeedsPull(peer Status, horizon schemas.LSN) bool {
+	limit := min(horizon, peer.CommitLSN)
+	limit -= limit % schemas.LSN(max(peer.Origin.SegmentSize, 1))
+	return consensus.Stranded(s.CommitLSN, max(peer.OldestLSN, limit)) || s.Proposers == 0 && s.CommitLSN < peer.CommitLSN
 }

@@ -83,7 +83,7 @@ func (r *Reconciler) deferPulls(ctx context.Context, h catalog.Horizon, members 
 		if own.Code == schemas.CodeBroken {
 			slog.Error("a safekeeper's copy is damaged: replace it with `varve migrate`", "safekeeper", id, "timeline", h.Ref, "error", own.Error)
 		}
-		if members.trails(own, h.Configuration) {
+		if members.trails(own, h) {
 			if err := r.catalog.DeferPull(ctx, h.Ref, id); err != nil {
 				return err
 			}
@@ -92,14 +92,14 @@ func (r *Reconciler) deferPulls(ctx context.Context, h catalog.Horizon, members 
 	return nil
 }
 
-func (members reports) trails(own safekeeper.Report, conf schemas.Configuration) bool {
+func (members reports) trails(own safekeeper.Report, h catalog.Horizon) bool {
 	if own.Code != "" {
 		return own.Code == schemas.CodeNotFound
 	}
 	for _, peer := range members {
-		if peer.Code == "" && own.NeedsPull(peer.Status) {
+		if peer.Code == "" && own.NeedsPull(peer.Status, h.LSN) {
 			return true
 		}
 	}
-	return own.Configuration.Generation < conf.Generation
+	return own.Configuration.Generation < h.Configuration.Generation
 }

@@ -40,6 +40,8 @@ func TestSafekeepersPasses(t *testing.T) {
 	for name, test := range map[string]func(logScene){
 		"a missed creation is a pull, and never follows a deletion":  missedCreationIsAPull,
 		"an exclusion waits until the new set has heard":             exclusionWaitsForDelivery,
+		"the new set hears of its change's end with no worker":       newSetHearsWithNoWorker,
+		"a member is asked to pull before its peers have pruned":     memberPullsBeforePruning,
 		"a lost disk is refused, sent nothing, and never active":     lostDiskStaysOut,
 		"an operator's offline outlasts heartbeats and starts":       operatorsOfflineHolds,
 		"a horizon is the lowest committed LSN, and is sent once":    horizonIsTheLowestCommitted,
@@ -130,6 +132,16 @@ func exclusionWaitsForDelivery(s logScene) {
 	s.repair(3, "DELETE ")
 }
 
+// An endpoint that starts now is given only the new set, which is of no use while that is joint.
+func newSetHearsWithNoWorker(s logScene) {
+	s.ok(s.DeferPull(s.t.Context(), s.main, 1))
+	driver := s.BeginChange("shop", "main", 4)
+	s.repair(1)
+	s.DecideChange(driver)
+	s.repair(4, "/pull_timeline", `/configuration {"generation":3,"sk_set":[4]}`)
+	s.repair(1)
+}
+
 func lostDiskStaysOut(s logScene) {
 	ctx := s.t.Context()
 	own := schemas.Registration{Node: s.Safekeepers[4].Node, Identity: "own"}
@@ -194,11 +206,26 @@ func horizonIsTheLowestCommitted(s logScene) {
 	s.horizons(2)
 }
 
-func trailingMemberPulls(s logScene) {
-	for id, status := range map[schemas.NodeID]safekeeper.Status{1: {FlushLSN: 900, OldestLSN: 500}, 2: {FlushLSN: 600}, 3: {FlushLSN: 400}} {
-		status.Configuration.Generation, status.Proposers = 1, 1
-		s.Safekeepers[id].Answer("PUT /v1/horizons", []safekeeper.Report{{Timeline: s.main, Status: status}})
+// answerHorizons has the members say that they are in these states, each with a proposer and
+// with more WAL that is not committed.
+func (s logScene) answerHorizons(statuses ...safekeeper.Status) {
+	for i, status := range statuses {
+		status.Origin.SegmentSize, status.FlushLSN, status.Configuration.Generation, status.Proposers = 100, 1000, 1, 1
+		s.Safekeepers[schemas.NodeID(i+1)].Answer("PUT /v1/horizons", []safekeeper.Report{{Timeline: s.main, Status: status}})
 	}
+}
+
+// Pruning comes after the answers, and a timeline that has lost its quorum gets no further horizon.
+func memberPullsBeforePruning(s logScene) {
+	s.answerHorizons(safekeeper.Status{CommitLSN: 900}, safekeeper.Status{CommitLSN: 520}, safekeeper.Status{CommitLSN: 400})
+	s.committed(0, 550)
+	s.horizons(3, "/v1/horizons")
+	s.repair(3, "/pull_timeline", "/configuration")
+	s.repair(2, "/v1/horizons") // Only whole segments are pruned.
+}
+
+func trailingMemberPulls(s logScene) {
+	s.answerHorizons(safekeeper.Status{CommitLSN: 900, OldestLSN: 500}, safekeeper.Status{CommitLSN: 600}, safekeeper.Status{CommitLSN: 400})
 	s.ok(s.RegisterSafekeeper(s.t.Context(), schemas.Registration{Node: s.Safekeepers[3].Node}))
 	s.horizons(3, "/v1/horizons")
 	s.repair(3, "/pull_timeline", "/configuration")

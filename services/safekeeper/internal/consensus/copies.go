@@ -139,6 +139,6 @@ func (c Copy) holdsCommitted(other Copy) bool {
 // stored is the State on disk: after a crash, an election may cut the log back to its Commit.
 func PruneLimit(stored State, horizon schemas.LSN) schemas.LSN { return min(horizon, stored.Commit) }
 
-// Stranded reports whether a log that ends at flush must be reseeded by a Pull, because its
-// peers may have pruned, up to horizon, the WAL that a proposer would catch it up with.
-func Stranded(flush, horizon schemas.LSN) bool { return flush < horizon }
+// Stranded reports whether a log must be reseeded by a Pull, because its peers may prune, up
+// to horizon, the WAL that a proposer would catch it up with. An election may cut it back to commit.
+func Stranded(commit, horizon schemas.LSN) bool { return commit < horizon }

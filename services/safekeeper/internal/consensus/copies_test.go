@@ -98,7 +98,7 @@ func (w *world) scrub(id schemas.NodeID) {
 func (w *world) repair(id schemas.NodeID) {
 	if n := w.nodes[id]; n == nil && consensus.IsMember(w.conf, id) {
 		w.pull(id, w.conf, func(*node) {})
-	} else if n != nil && consensus.IsMember(w.conf, id) && consensus.Stranded(n.disk.Flushed(), w.horizon) {
+	} else if n != nil && consensus.IsMember(w.conf, id) && consensus.Stranded(n.State().Commit, w.horizon) {
 		w.pull(id, w.conf, func(*node) { w.counts.reseeds++ })
 	}
 }
