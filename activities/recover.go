@@ -45,7 +45,7 @@ func (s *Steps) BeginRecovery(ctx context.Context, run catalog.ClaimID) (due boo
 	if err != nil {
 		return false, err
 	}
-	finding, err := census.Compare(ctx, s.catalog, store)
+	finding, err := census.Compare(ctx, s.catalog, store, s.token)
 	if err != nil {
 		return false, err
 	}

@@ -133,7 +133,7 @@ func (r *ruin) answerStub(w http.ResponseWriter, request *http.Request) {
 func (r *ruin) afresh(t *testing.T) {
 	r.t, r.store = t, &storetest.Memory{}
 	r.forks.Clear()
-	recovery.Guard(r.catalog, r.store)
+	recovery.Guard(r.catalog, r.store, "token")
 	r.loseCatalog()
 }
 

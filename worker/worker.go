@@ -56,7 +56,7 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer db.Close()
-	recovery.Guard(db, config.Store)
+	recovery.Guard(db, config.Store, config.Token)
 	temporal, err := dial(config.Temporal)
 	if err != nil {
 		return err
@@ -69,14 +69,7 @@ func Run(ctx context.Context, config Config) error {
 
 	var polling atomic.Bool
 	server := rest.NewServer(schemas.RoleWorker, config.Token)
-	server.SetReady(func() error {
-		if !polling.Load() {
-			return schemas.Errorf(schemas.CodeUnavailable, "the worker is waiting for Temporal at %s", config.Temporal)
-		}
-		ctx, cancel := context.WithTimeout(ctx, probeTimeout)
-		defer cancel()
-		return db.Ping(ctx)
-	})
+	server.SetReady(func() error { return config.ready(ctx, db, polling.Load()) })
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.Go(func() error { return server.Serve(groupCtx, listener) })
 	if config.Store != nil {
@@ -85,6 +78,18 @@ func Run(ctx context.Context, config Config) error {
 	steps := activities.New(db, config.Token, activities.WithStore(config.Store), activities.WithRevocation(config.Revocation))
 	group.Go(func() error { return poll(groupCtx, temporal, steps, &polling) })
 	return group.Wait()
+}
+
+func (c Config) ready(ctx context.Context, db *catalog.Catalog, polling bool) error {
+	if !polling {
+		return schemas.Errorf(schemas.CodeUnavailable, "the worker is waiting for Temporal at %s", c.Temporal)
+	}
+	if err := objectstore.Health(c.Store); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	return db.Ping(ctx)
 }
 
 func (c Config) check() error {

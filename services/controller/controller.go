@@ -59,7 +59,7 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer store.Close()
-	recovery.Guard(store, config.Store)
+	recovery.Guard(store, config.Store, config.Token)
 	temporal, err := operations.Open(config.Temporal, config.TemporalUI)
 	if err != nil {
 		return err

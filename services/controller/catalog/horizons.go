@@ -78,3 +78,10 @@ func (c *Catalog) ConfirmHorizons(ctx context.Context, horizons []Horizon, faile
 			SELECT revision FROM pending_horizons WHERE revision = ANY($1) AND NOT coalesce(node = ANY($2), false) FOR UPDATE SKIP LOCKED)`, revisions, failed)
 	return explain(err)
 }
+
+// CommittedLSN returns how far a partition's commits hold a timeline, or zero if none does.
+func (c *Catalog) CommittedLSN(ctx context.Context, ref schemas.TimelineRef, index schemas.PartitionIndex) (lsn schemas.LSN, err error) {
+	err = c.pool.QueryRow(ctx, `SELECT coalesce(max(lsn), 0) FROM remote_consistent_lsns WHERE (tenant_id, timeline_id, partition) = ($1, $2, $3)`,
+		ref.Tenant, ref.Timeline, index).Scan(&lsn)
+	return lsn, explain(err)
+}

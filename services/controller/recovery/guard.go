@@ -14,7 +14,7 @@ import (
 )
 
 // Guard has the catalog admit nothing unless it describes the store. With no store, it does nothing.
-func Guard(c *catalog.Catalog, store objectstore.Store) {
+func Guard(c *catalog.Catalog, store objectstore.Store, token schemas.Secret) {
 	if store == nil {
 		return
 	}
@@ -23,13 +23,14 @@ func Guard(c *catalog.Catalog, store objectstore.Store) {
 		if err != nil {
 			return catalog.Finding{}, err
 		}
-		return census.Compare(ctx, c, store)
+		return census.Compare(ctx, c, store, token)
 	})
 }
 
 // Compare says how the catalog stands to the store. The catalog is read after the census
 // was taken, so a sound one has granted all that it shows, however busy the cluster is.
-func (census Census) Compare(ctx context.Context, c *catalog.Catalog, store objectstore.Store) (none catalog.Finding, err error) {
+func (census Census) Compare(ctx context.Context, c *catalog.Catalog, store objectstore.Store, token schemas.Secret) (none catalog.Finding, err error) {
+	logs := &witnesses{token: token, silent: map[schemas.NodeID]bool{}}
 	known, err := c.Knowledge(ctx)
 	if err != nil {
 		return none, err
@@ -40,7 +41,7 @@ func (census Census) Compare(ctx context.Context, c *catalog.Catalog, store obje
 		}
 		found, finding := census.folders[ref], catalog.Finding{State: schemas.CatalogBehind}
 		if p, ok := known.Partitions[ref]; ok {
-			finding.Evidence, err = beyond(ctx, c, store, ref, found, p)
+			finding.Evidence, err = beyond(ctx, c, store, logs, ref, found, p)
 		} else if finding.Evidence, err = stranger(ctx, store, ref, found); len(known.Partitions) == 0 && known.Epoch == 0 {
 			finding.State = schemas.CatalogLost
 			if count := len(census.Tenants()); finding.Evidence != "" && count > 1 {
@@ -67,7 +68,7 @@ func stranger(ctx context.Context, store objectstore.Store, ref schemas.Partitio
 }
 
 // beyond returns evidence that a partition has gone on without the catalog.
-func beyond(ctx context.Context, c *catalog.Catalog, store objectstore.Store, ref schemas.PartitionRef, found folder, p catalog.Grants) (string, error) {
+func beyond(ctx context.Context, c *catalog.Catalog, store objectstore.Store, logs *witnesses, ref schemas.PartitionRef, found folder, p catalog.Grants) (string, error) {
 	switch {
 	case p.Deleted:
 		return "", nil
@@ -76,7 +77,7 @@ func beyond(ctx context.Context, c *catalog.Catalog, store objectstore.Store, re
 	case found.sealed <= p.Committed.Txn:
 		return "", nil
 	}
-	committed, err := wasCommitted(ctx, c, store, ref, found, p)
+	committed, err := wasCommitted(ctx, c, store, logs, ref, found, p)
 	if err != nil || !committed {
 		return "", err
 	}
@@ -88,8 +89,9 @@ func beyond(ctx context.Context, c *catalog.Catalog, store objectstore.Store, re
 }
 
 // wasCommitted tells a txn that a later state of the catalog committed from one that is
-// merely sealed: it has a timeline that is news, or vacuum has taken the commit before it.
-func wasCommitted(ctx context.Context, c *catalog.Catalog, store objectstore.Store, ref schemas.PartitionRef, found folder, p catalog.Grants) (bool, error) {
+// merely sealed: it has a timeline that is news, vacuum has taken the commit before it, or
+// the WAL after that one has been pruned.
+func wasCommitted(ctx context.Context, c *catalog.Catalog, store objectstore.Store, logs *witnesses, ref schemas.PartitionRef, found folder, p catalog.Grants) (bool, error) {
 	if p.Committed.Key != "" {
 		if there, err := exists(ctx, store, p.Committed.Key); err != nil || !there {
 			return true, err
@@ -102,10 +104,14 @@ func wasCommitted(ctx context.Context, c *catalog.Catalog, store objectstore.Sto
 		return false, err
 	}
 	for _, id := range named {
-		if _, err := c.Timeline(ctx, schemas.TimelineRef{Tenant: ref.Tenant, Timeline: id}); schemas.CodeOf(err) == schemas.CodeNotFound {
+		timeline, err := c.Timeline(ctx, schemas.TimelineRef{Tenant: ref.Tenant, Timeline: id})
+		if schemas.CodeOf(err) == schemas.CodeNotFound {
 			return true, nil
 		} else if err != nil {
 			return false, err
+		}
+		if pruned, err := logs.prunedPast(ctx, c, timeline, ref.Index); err != nil || pruned {
+			return pruned, err
 		}
 	}
 	return false, nil

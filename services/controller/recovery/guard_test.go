@@ -9,6 +9,7 @@ import (
 	"github.com/pgvarve/varve/services/controller/internal/fixture"
 	"github.com/pgvarve/varve/services/pageserver/storetest"
 	"github.com/pgvarve/varve/services/pgproc/pgtest"
+	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
 
 // guarded is a catalog whose tenant shop has committed txn 1, and has txn 2 open.
@@ -22,7 +23,7 @@ type guarded struct {
 
 func newGuarded(t *testing.T, server *pgtest.Server) *guarded {
 	g := &guarded{Cluster: fixture.NewCluster(t, server), t: t, store: &storetest.Memory{}}
-	Guard(g.Catalog, g.store)
+	Guard(g.Catalog, g.store, fixture.Token)
 	main := g.AddTenant("shop")
 	g.txn = storetest.Described{Partition: schemas.PartitionRef{Tenant: main.Ref.Tenant}, Timelines: []storetest.Timeline{
 		{ID: main.Ref.Timeline, Origin: fixture.Origin, Consistent: fixture.Origin.Start},
@@ -42,9 +43,15 @@ func (g *guarded) seal(txn schemas.TxnID) schemas.ManifestRef {
 }
 
 func (g *guarded) commit(manifest schemas.ManifestRef) {
-	if _, err := g.CommitTxn(g.t.Context(), schemas.CommitTxn{Partition: g.txn.Partition, Node: 1, Manifest: manifest}); err != nil {
+	consistent := map[schemas.TimelineID]schemas.LSN{g.txn.Timelines[0].ID: fixture.Origin.Start}
+	if _, err := g.CommitTxn(g.t.Context(), schemas.CommitTxn{Partition: g.txn.Partition, Node: 1, Manifest: manifest, RemoteConsistent: consistent}); err != nil {
 		g.t.Error(err)
 	}
+}
+
+// prune has the WAL of one safekeeper begin at an LSN.
+func (g *guarded) prune(oldest schemas.LSN) {
+	g.Safekeepers[3].Answer(fmt.Sprintf("GET /v1/tenants/%s/timelines/%s", g.txn.Partition.Tenant, g.txn.Timelines[0].ID), safekeeper.Status{OldestLSN: oldest})
 }
 
 func (g *guarded) sql(statement string) { fixture.Exec(g.t, g.URL, statement) }
@@ -81,10 +88,12 @@ func TestGuardTellsALostOrOldCatalogFromASoundOne(t *testing.T) {
 				return nil
 			})
 		}, ""},
-		"new":                    {func(g *guarded) { g.sql(`TRUNCATE tenants CASCADE`) }, "the catalog is new"},
-		"a later txn":            {func(g *guarded) { g.seal(3) }, "txn 3 of partition"},
-		"a later tenant":         {func(g *guarded) { g.txn.Partition.Tenant = theTenant; g.seal(1) }, "behind the object store, which holds tenant"},
-		"its commit is vacuumed": {func(g *guarded) { g.seal(2); g.store.Set(g.first.Key, nil) }, "a commit of txn 2"},
+		"new":                              {func(g *guarded) { g.sql(`TRUNCATE tenants CASCADE`) }, "the catalog is new"},
+		"a later txn":                      {func(g *guarded) { g.seal(3) }, "txn 3 of partition"},
+		"a later tenant":                   {func(g *guarded) { g.txn.Partition.Tenant = theTenant; g.seal(1) }, "behind the object store, which holds tenant"},
+		"its commit is vacuumed":           {func(g *guarded) { g.seal(2); g.store.Set(g.first.Key, nil) }, "a commit of txn 2"},
+		"WAL pruned up to its last commit": {func(g *guarded) { g.seal(2); g.prune(fixture.Origin.Start) }, ""},
+		"WAL pruned past its last commit":  {func(g *guarded) { g.seal(2); g.prune(fixture.Origin.Start + 16<<20) }, "a commit of txn 2"},
 		"a later branch": {func(g *guarded) {
 			g.txn.Timelines = append(g.txn.Timelines, storetest.Timeline{ID: devID, Origin: fixture.Origin, Consistent: fixture.Origin.Start})
 			g.seal(2)
