@@ -52,8 +52,11 @@ func TestBranchHoldsItsParentAsOfTheBranchPoint(t *testing.T) {
 	}
 }
 
-func TestBranchesAreListedShownAndDeleted(t *testing.T) {
-	c := shop(t)
+func TestBranches(t *testing.T) {
+	shop(t).inTurn(branchesAreListedShownAndDeleted, endpointStartsWhereverTheLogEnds)
+}
+
+func branchesAreListedShownAndDeleted(t *testing.T, c *cluster) {
 	stored := func() int64 { return diskUsage(t, c.status().Store) }
 	before := stored()
 	created := get[schemas.Branch](c, "branch", "create", "shop/a")
@@ -125,8 +128,7 @@ func (c *cluster) forgetEndpoints() {
 	run(c.t, string(c.settings().CatalogURL()), "UPDATE endpoints SET running = false")
 }
 
-func TestEndpointStartsWhereverTheLogEnds(t *testing.T) {
-	c := shop(t)
+func endpointStartsWhereverTheLogEnds(t *testing.T, c *cluster) {
 	url := c.endpoint("shop/main").URL
 	run(t, url, "CREATE TABLE t (n int)", "INSERT INTO t VALUES (1)")
 	inside := ask[string](t, url, "SELECT (pg_logical_emit_message(false, 'x', repeat('x', 40000)) - 20000)::text")

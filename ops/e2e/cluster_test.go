@@ -2,10 +2,12 @@
 package e2e
 
 import (
+	"flag"
 	"fmt"
 	"net"
 	"os"
 	"path/filepath"
+	"reflect"
 	"runtime"
 	"slices"
 	"strings"
@@ -25,8 +27,12 @@ const patience = 90 * time.Second
 var bin string
 
 func TestMain(m *testing.M) {
-	var err error
-	if bin, err = harness.Build(); err != nil {
+	// A cluster spends part of its time waiting, so one more than the cores keeps them busy.
+	err := flag.Set("test.parallel", fmt.Sprint(min(4, runtime.GOMAXPROCS(0)+1)))
+	if err == nil {
+		bin, err = harness.Build()
+	}
+	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
@@ -40,14 +46,9 @@ type cluster struct {
 	down func() error
 }
 
-// turns bounds how many clusters run at once.
-var turns = make(chan struct{}, min(4, runtime.GOMAXPROCS(0)))
-
 // newCluster returns a cluster that is not started, and lets its test run beside others.
 func newCluster(t *testing.T) *cluster {
 	t.Parallel()
-	turns <- struct{}{}
-	t.Cleanup(func() { <-turns })
 	c := loneCluster(t)
 	c.port = unusedPorts()
 	return c
@@ -85,6 +86,16 @@ func shop(t *testing.T) *cluster {
 	c.up()
 	c.do("tenant", "create", "shop")
 	return c
+}
+
+// inTurn runs cases one after another on this cluster, since a start costs more than most cases.
+func (c *cluster) inTurn(cases ...func(*testing.T, *cluster)) {
+	for _, run := range cases {
+		name := runtime.FuncForPC(reflect.ValueOf(run).Pointer()).Name()
+		if !c.t.Run(name[strings.LastIndex(name, ".")+1:], func(t *testing.T) { run(t, &cluster{CLI: c.CLI, t: t}) }) {
+			return // The next would start from a state that it does not expect.
+		}
+	}
 }
 
 func (c *cluster) up(flags ...string) {

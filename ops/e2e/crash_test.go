@@ -9,8 +9,11 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-func TestCommitsSurviveTheAgentAndItsPostgreSQL(t *testing.T) {
-	c := shop(t)
+func TestCommitsSurviveOneCrashAtATime(t *testing.T) {
+	shop(t).inTurn(commitsSurviveTheAgentAndItsPostgreSQL, commitsSurviveABackendCrash, commitsSurviveEachSafekeeperInTurn, commitsWaitForAQuorumAndThenGoOn)
+}
+
+func commitsSurviveTheAgentAndItsPostgreSQL(t *testing.T, c *cluster) {
 	endpoint := c.endpoint("shop/main")
 	writes := startLedger(t, endpoint.URL)
 
@@ -28,8 +31,7 @@ func TestCommitsSurviveTheAgentAndItsPostgreSQL(t *testing.T) {
 	writes.verify(c, "shop/main")
 }
 
-func TestCommitsSurviveABackendCrash(t *testing.T) {
-	c := shop(t)
+func commitsSurviveABackendCrash(t *testing.T, c *cluster) {
 	before := c.endpoint("shop/main")
 	writes := startLedger(t, before.URL)
 	signal(t, ask[int](t, before.URL, "SELECT min(pid) FROM pg_stat_activity WHERE query LIKE 'INSERT%'"), syscall.SIGKILL)
@@ -41,8 +43,7 @@ func TestCommitsSurviveABackendCrash(t *testing.T) {
 	writes.verify(c, "shop/main")
 }
 
-func TestCommitsSurviveEachSafekeeperInTurn(t *testing.T) {
-	c := shop(t)
+func commitsSurviveEachSafekeeperInTurn(t *testing.T, c *cluster) {
 	writes := startLedger(t, c.endpoint("shop/main").URL)
 	members := get[schemas.Branch](c, "branch", "show", "shop/main").Safekeepers
 	equal(t, "members", len(members), 3)
@@ -55,8 +56,7 @@ func TestCommitsSurviveEachSafekeeperInTurn(t *testing.T) {
 	writes.verify(c, "shop/main")
 }
 
-func TestCommitsWaitForAQuorumAndThenGoOn(t *testing.T) {
-	c := shop(t)
+func commitsWaitForAQuorumAndThenGoOn(t *testing.T, c *cluster) {
 	url := c.endpoint("shop/main").URL
 	writes := startLedger(t, url)
 	members := get[schemas.Branch](c, "branch", "show", "shop/main").Safekeepers
@@ -79,8 +79,11 @@ func TestCommitsWaitForAQuorumAndThenGoOn(t *testing.T) {
 	writes.verify(c, "shop/main")
 }
 
-func TestCommitsAndReadsSurviveThePageserver(t *testing.T) {
-	c := shopWith(t, noFailover)
+func TestColdReadsSurviveCrashes(t *testing.T) {
+	shopWith(t, noFailover).inTurn(commitsAndReadsSurviveThePageserver, endpointNeedsNoControlPlane)
+}
+
+func commitsAndReadsSurviveThePageserver(t *testing.T, c *cluster) {
 	url := coldEndpoint(c)
 	writes, reads := startLedger(t, url), startColdReads(t, url)
 	node := c.partition().Node
@@ -91,6 +94,29 @@ func TestCommitsAndReadsSurviveThePageserver(t *testing.T) {
 	reads.requireUndisturbed()
 	writes.requireUndisturbed()
 	writes.verify(c, "shop/main")
+}
+
+func endpointNeedsNoControlPlane(t *testing.T, c *cluster) {
+	url := coldEndpoint(c)
+	node := c.partition().Node
+	controlPlane := []schemas.Role{schemas.RoleCatalog, schemas.RoleTemporal, schemas.RoleController, schemas.RoleWorker}
+	for _, role := range controlPlane {
+		c.kill(role, 1)
+	}
+
+	writes, reads := startLedger(t, url), startColdReads(t, url)
+	run(t, url, "CREATE TABLE bulk AS SELECT generate_series(1, 500000)") // Several flushes, none of which can commit.
+	requireColdReads(c, reads, node)
+	writes.advance()
+	reads.requireUndisturbed()
+	writes.requireUndisturbed()
+
+	for _, role := range controlPlane {
+		c.start(role, 1)
+	}
+	writes.verify(c, "shop/main")
+	c.do("branch", "create", "shop/after")
+	equal(t, "rows", ask[int](t, c.endpoint("shop/after").URL, "SELECT count(*) FROM bulk"), 500000)
 }
 
 func TestCommitsSurviveEverythingAtOnce(t *testing.T) {
@@ -141,28 +167,4 @@ func TestCommitsSurviveTheLossOfEveryCache(t *testing.T) {
 	writes.resume(c, "shop/main")
 	writes.verify(c, "shop/main")
 	equal(t, "the child's accounts", ask[int](t, c.endpoint("shop/child").URL, "SELECT count(*) FROM pgbench_accounts"), 200000)
-}
-
-func TestEndpointNeedsNoControlPlane(t *testing.T) {
-	c := shop(t)
-	url := coldEndpoint(c)
-	node := c.partition().Node
-	controlPlane := []schemas.Role{schemas.RoleCatalog, schemas.RoleTemporal, schemas.RoleController, schemas.RoleWorker}
-	for _, role := range controlPlane {
-		c.kill(role, 1)
-	}
-
-	writes, reads := startLedger(t, url), startColdReads(t, url)
-	run(t, url, "CREATE TABLE bulk AS SELECT generate_series(1, 500000)") // Several flushes, none of which can commit.
-	requireColdReads(c, reads, node)
-	writes.advance()
-	reads.requireUndisturbed()
-	writes.requireUndisturbed()
-
-	for _, role := range controlPlane {
-		c.start(role, 1)
-	}
-	writes.verify(c, "shop/main")
-	c.do("branch", "create", "shop/after")
-	equal(t, "rows", ask[int](t, c.endpoint("shop/after").URL, "SELECT count(*) FROM bulk"), 500000)
 }

@@ -100,7 +100,7 @@ type ledger struct {
 }
 
 func startLedger(t *testing.T, url string) *ledger {
-	run(t, url, "CREATE TABLE ledger (id bigint PRIMARY KEY, body text)")
+	run(t, url, "DROP TABLE IF EXISTS ledger", "CREATE TABLE ledger (id bigint PRIMARY KEY, body text)")
 	l := &ledger{}
 	l.begin(t, url, 3, time.Millisecond, func(ctx context.Context, conn *pgx.Conn) error {
 		id := l.next.Add(1)
@@ -139,7 +139,7 @@ const coldTables = 1000
 // coldEndpoint makes the tables of startColdReads, and starts shop/main with none of their pages.
 func coldEndpoint(c *cluster) string {
 	run(c.t, c.endpoint("shop/main").URL, fmt.Sprintf(`DO $$ BEGIN FOR i IN 1..%d LOOP
-		EXECUTE format('CREATE TABLE cold_%%s WITH (autovacuum_enabled = off) AS SELECT %%1$s AS n', i); END LOOP; END $$`, coldTables))
+		EXECUTE format('CREATE TABLE IF NOT EXISTS cold_%%s WITH (autovacuum_enabled = off) AS SELECT %%1$s AS n', i); END LOOP; END $$`, coldTables))
 	return c.restart("shop/main")
 }
 

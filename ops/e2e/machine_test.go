@@ -11,8 +11,6 @@ import (
 
 	"github.com/pgvarve/varve/ops/internal/local"
 	"github.com/pgvarve/varve/schemas"
-	"github.com/pgvarve/varve/services/objectstore"
-	"github.com/pgvarve/varve/services/objectstore/s3test"
 )
 
 // exercise takes one commit through every part, and returns the endpoint that it ends on.
@@ -30,10 +28,12 @@ func exercise(c *cluster) schemas.Endpoint {
 
 func TestDownAndUpKeepEverything(t *testing.T) {
 	c := loneCluster(t)
+	c.Env = append(c.Env, "VARVE_FUSE=off") // The other tests cover FUSE, where the user can have it.
 	first := get[local.Status](c, "up", "--detach", "--port=0")
 	c.down = func() error { return c.Do("down") }
 	equal(t, "processes", len(first.Processes), 12)
 	token, endpoint := c.Try("token").Stdout, exercise(c)
+	equal(t, "data directory", endpoint.DataDir, schemas.DataDirCopy)
 	rows := ask[int](t, endpoint.URL, "SELECT count(*) FROM ledger")
 	operations := len(get[[]schemas.Operation](c, "op", "list"))
 	equal(t, "supervisor after a second up", get[local.Status](c, "up", "--detach").Supervisor, first.Supervisor)
@@ -66,24 +66,6 @@ func TestCrashedProcessIsRestartedAndKilledOneStaysDown(t *testing.T) {
 	run(t, c.endpoint("shop/after").URL, "CREATE TABLE t ()")
 }
 
-func TestClusterRunsOnS3(t *testing.T) {
-	s3test.Start(t)
-	c := loneCluster(t)
-	location := "s3://" + s3test.Bucket + "/some/prefix"
-	c.up("--store", location)
-	exercise(c)
-	store, err := objectstore.Open(t.Context(), location)
-	must(t, err)
-	var stored int64
-	for object, err := range store.List(t.Context(), "tenants/") {
-		must(t, err)
-		stored += object.Size
-	}
-	if _, err := os.Stat(filepath.Join(c.Dir, "store")); stored < 1<<20 || !os.IsNotExist(err) {
-		t.Errorf("the bucket holds %d bytes, and the local store gave %v", stored, err)
-	}
-}
-
 func TestClusterRunsInAClosedFolderWithALongOddPath(t *testing.T) {
 	c := newCluster(t)
 	c.Dir = filepath.Join(c.Dir, "closed home", "it's é $(x), 100%?#", strings.Repeat("long", 30))
@@ -96,13 +78,6 @@ func TestClusterRunsInAClosedFolderWithALongOddPath(t *testing.T) {
 	if info.Sys().(*syscall.Stat_t).Uid == 0 {
 		t.Error("PostgreSQL runs as root")
 	}
-}
-
-func TestEndpointsRunWithFUSETurnedOff(t *testing.T) {
-	c := newCluster(t)
-	c.Env = append(c.Env, "VARVE_FUSE=off")
-	c.up()
-	equal(t, "data directory", exercise(c).DataDir, schemas.DataDirCopy)
 }
 
 func TestOrdinaryUserRunsACluster(t *testing.T) {

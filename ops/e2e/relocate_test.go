@@ -17,9 +17,6 @@ type moving struct {
 	source, target schemas.NodeID
 }
 
-// underLoad is for tests that freeze a pageserver only to hold a move up.
-func underLoad(t *testing.T) moving { return putUnderLoad(shopWith(t, noFailover)) }
-
 func putUnderLoad(c *cluster) moving {
 	t := c.t
 	url := coldEndpoint(c)
@@ -39,6 +36,7 @@ func (m moving) requireServingFrom(node schemas.NodeID) {
 	m.writes.verify(m.cluster, "shop/main")
 
 	m.do("branch", "create", "shop/after") // The node can commit.
+	m.do("branch", "delete", "shop/after")
 	eventually(m.t, "only its txn is unsettled", func() bool {
 		unsettled := slices.DeleteFunc(get[[]schemas.Txn](m.cluster, "txn", "list", "shop"), func(txn schemas.Txn) bool {
 			return txn.State == schemas.TxnCommitted || txn.State == schemas.TxnRejectAcknowledged || txn.State == schemas.TxnGarbageCollected
@@ -88,10 +86,30 @@ func (m moving) holdAtCatchUp() (id schemas.OperationID, thaw func()) {
 	return id, thaw
 }
 
-var holds = map[string]func(moving) (schemas.OperationID, func()){"BeforeCutOver": moving.holdAtWarmUp, "AfterCutOver": moving.holdAtCatchUp}
+// The cases freeze a pageserver only to hold a move up.
+func TestRelocationFinishes(t *testing.T) {
+	shopWith(t, noFailover).inTurn(workerKilledBeforeCutOver, workerKilledAfterCutOver, relocationUnderLoadFailsNoQuery)
+}
 
-func TestRelocationUnderLoadFailsNoQuery(t *testing.T) {
-	m := underLoad(t)
+func TestRelocationIsUndone(t *testing.T) {
+	shopWith(t, noFailover).inTurn(cancelledBeforeCutOver, cancelledAfterCutOver, terminatedRelocationIsUndone)
+}
+
+func workerKilledBeforeCutOver(_ *testing.T, c *cluster) {
+	finishesAfterItsWorkerIsKilled(c, moving.holdAtWarmUp)
+}
+func workerKilledAfterCutOver(_ *testing.T, c *cluster) {
+	finishesAfterItsWorkerIsKilled(c, moving.holdAtCatchUp)
+}
+func cancelledBeforeCutOver(_ *testing.T, c *cluster) {
+	cancelLeavesTheTenantServing(c, moving.holdAtWarmUp)
+}
+func cancelledAfterCutOver(_ *testing.T, c *cluster) {
+	cancelLeavesTheTenantServing(c, moving.holdAtCatchUp)
+}
+
+func relocationUnderLoadFailsNoQuery(t *testing.T, c *cluster) {
+	m := putUnderLoad(c)
 	ballot := m.partition().Ballot
 	op := get[schemas.Operation](m.cluster, "relocate", "shop", "--to", fmt.Sprint(m.target))
 	equal(t, "status", op.Status, schemas.StatusCompleted)
@@ -105,34 +123,37 @@ func TestRelocationUnderLoadFailsNoQuery(t *testing.T) {
 	m.requireServingFrom(m.target)
 }
 
-func TestRelocationFinishesAfterItsWorkerIsKilled(t *testing.T) {
-	for name, hold := range holds {
-		t.Run(name, func(t *testing.T) {
-			m := underLoad(t)
-			id, thaw := hold(m)
-			m.kill(schemas.RoleWorker, 1)
-			thaw()
-			requireColdReads(m.cluster, m.reads, m.source)
-			equal(t, "status with no worker", m.operation(id).Status, schemas.StatusRunning)
-			m.start(schemas.RoleWorker, 1)
-			m.do("op", "wait", string(id))
-			m.requireServingFrom(m.target)
-		})
-	}
+func finishesAfterItsWorkerIsKilled(c *cluster, hold func(moving) (schemas.OperationID, func())) {
+	m := putUnderLoad(c)
+	id, thaw := hold(m)
+	m.kill(schemas.RoleWorker, 1)
+	thaw()
+	requireColdReads(c, m.reads, m.source)
+	equal(c.t, "status with no worker", m.operation(id).Status, schemas.StatusRunning)
+	m.start(schemas.RoleWorker, 1)
+	m.do("op", "wait", string(id))
+	m.requireServingFrom(m.target)
 }
 
-func TestCancelledRelocationLeavesTheTenantServing(t *testing.T) {
-	for name, hold := range holds {
-		t.Run(name, func(t *testing.T) {
-			m := underLoad(t)
-			before := m.partition()
-			id, thaw := hold(m)
-			m.refuses(1, string(id), "relocate", "shop", "--to", fmt.Sprint(before.Secondaries[0]))
-			equal(t, "status", get[schemas.Operation](m.cluster, "op", "cancel", string(id)).Status, schemas.StatusCancelled)
-			thaw() // The requests that it has been sent now arrive, late.
-			m.requireServingFrom(m.source)
-			equal(t, "secondaries", fmt.Sprint(m.partition().Secondaries), fmt.Sprint(before.Secondaries))
-			m.do("relocate", "shop", "--to", fmt.Sprint(m.target))
-		})
-	}
+func cancelLeavesTheTenantServing(c *cluster, hold func(moving) (schemas.OperationID, func())) {
+	m := putUnderLoad(c)
+	before := m.partition()
+	id, thaw := hold(m)
+	m.refuses(1, string(id), "relocate", "shop", "--to", fmt.Sprint(before.Secondaries[0]))
+	equal(c.t, "status", get[schemas.Operation](c, "op", "cancel", string(id)).Status, schemas.StatusCancelled)
+	thaw() // The requests that it has been sent now arrive, late.
+	m.requireServingFrom(m.source)
+	equal(c.t, "secondaries", fmt.Sprint(m.partition().Secondaries), fmt.Sprint(before.Secondaries))
+	m.do("relocate", "shop", "--to", fmt.Sprint(m.target))
+}
+
+func terminatedRelocationIsUndone(t *testing.T, c *cluster) {
+	m := putUnderLoad(c)
+	client := m.temporal()
+	id, thaw := m.holdAtCatchUp()
+	must(t, client.TerminateWorkflow(t.Context(), string(id), "", "as from the UI"))
+	eventually(t, "the ballot is back with the source", func() bool { return m.partition().Node == m.source })
+	thaw()
+	eventually(t, "the claim is released", func() bool { return m.claims() == 0 })
+	m.requireServingFrom(m.source)
 }

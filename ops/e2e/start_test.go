@@ -16,8 +16,11 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-func TestRelocateStartsFromREST(t *testing.T) {
-	c := shop(t)
+func TestStartingWorkflows(t *testing.T) {
+	shop(t).inTurn(relocateStartsFromREST, relocateStartsFromTheTemporalUI, workflowWithBadInputFailsAtOnce)
+}
+
+func relocateStartsFromREST(t *testing.T, c *cluster) {
 	target := c.otherPageserver()
 	request, err := http.NewRequest(http.MethodPost, c.status().API+"/control/v1/tenant/shop/relocate", strings.NewReader(fmt.Sprintf(`{"to": %d}`, target)))
 	must(t, err)
@@ -32,8 +35,7 @@ func TestRelocateStartsFromREST(t *testing.T) {
 	equal(t, "pageserver", c.partition().Node, target)
 }
 
-func TestRelocateStartsFromTheTemporalUI(t *testing.T) {
-	c := shop(t)
+func relocateStartsFromTheTemporalUI(t *testing.T, c *cluster) {
 	target := c.otherPageserver()
 	page := browser(t)
 	must(t, chromedp.Run(page,
@@ -87,8 +89,7 @@ func (c *cluster) temporal() temporal.Client {
 	return client
 }
 
-func TestWorkflowWithBadInputFailsAtOnce(t *testing.T) {
-	c := shop(t)
+func workflowWithBadInputFailsAtOnce(t *testing.T, c *cluster) {
 	client := c.temporal()
 	for i, bad := range []struct{ workflow, input, want string }{
 		{"Relocate", `{"tenant": "shoq", "to": 2}`, "shoq"},
@@ -115,15 +116,4 @@ func TestWorkflowWithBadInputFailsAtOnce(t *testing.T) {
 	}
 	equal(t, "branches", len(get[[]schemas.Branch](c, "branch", "list", "shop")), 1)
 	equal(t, "claims", c.claims(), 0)
-}
-
-func TestTerminatedRelocationIsUndone(t *testing.T) {
-	m := underLoad(t)
-	client := m.temporal()
-	id, thaw := m.holdAtCatchUp()
-	must(t, client.TerminateWorkflow(t.Context(), string(id), "", "as from the UI"))
-	eventually(t, "the ballot is back with the source", func() bool { return m.partition().Node == m.source })
-	thaw()
-	eventually(t, "the claim is released", func() bool { return m.claims() == 0 })
-	m.requireServingFrom(m.source)
 }

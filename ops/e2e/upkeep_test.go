@@ -33,6 +33,9 @@ func TestUpkeepOnS3(t *testing.T) {
 	pausedPageserverHarmsNothing(m, c.store)
 	gone := c.decommissionDeletesTheAccount()
 	m.requireServingFrom(c.partition().Node)
+	if _, err := os.Stat(filepath.Join(c.Dir, "store")); !os.IsNotExist(err) {
+		t.Errorf("a cluster on S3 has a local store: %v", err)
+	}
 	c.scrubFindsDamage()
 	c.decommissionWaitsForTheOperator(c.partition().Secondaries[0])
 	c.decommissionedStayDown(gone)
