@@ -32,7 +32,9 @@ soak: test-packages build
 	VARVE_SIM_SEEDS=1000000 go test -count=1 -timeout=2h -run=NoSchedule ./services/safekeeper/internal/consensus
 	VARVE_SIM_MUTANTS=1 go test -count=1 -timeout=1h -run=Catches ./services/safekeeper/internal/consensus
 	VARVE_MODEL_LARGE=1 go test -count=1 -timeout=1h ./ops/models
+	go test -count=1 -timeout=1h -tags=soak -run=TenThousand ./worker
 	go test -count=10 -timeout=3h -run='Survive|Relocat' ./ops/e2e
+	VARVE_PATIENT_KILLS=1 go test -count=1 -timeout=2h -tags=soak -run='Failover|Upkeep|SoakSafekeepers|LostCatalog' ./ops/e2e
 	VARVE_SEEDS=1-50 go test -count=1 -timeout=2h -tags=soak -run='OverOneGiB|RestartFromStorage' ./ops/e2e
 
 packages:

@@ -167,13 +167,19 @@ func unusedRanges(page []byte) [][2]int {
 
 func pageLSN(page []byte) uint64 { return bits.RotateLeft64(le.Uint64(page), 32) }
 
-// pageDifference allows for two things. Our redo wipes unused bytes, where the server's
-// leaves old ones, which its checksum then covers. And ours stamps a page that it marks
-// all-visible, which the server's does only for the sake of checksums.
+// pageDifference allows for three things. Our redo wipes unused bytes, where the server's
+// leaves old ones, which its checksum then covers. Ours stamps a page that it marks
+// all-visible, which the server's does only for the sake of checksums. And 15.18 flags a
+// GiST leaf that has lost tuples, while 15.20 does not, and neither reads the flag.
 func pageDifference(got, want []byte, fork schemas.Fork) string {
 	const checksumAt, flagsAt, allVisible = 8, 10, 0x04
 	if want[flagsAt]&allVisible != 0 && le.Uint16(want[checksumAt:]) == 0 && pageLSN(got) > pageLSN(want) {
 		copy(want[:checksumAt], got)
+	}
+	const gistTag, gistFlagsAt, tuplesDeleted = 0xFF81, schemas.PageSize - 4, 0x04
+	if le.Uint16(want[gistFlagsAt+2:]) == gistTag && want[gistFlagsAt] == got[gistFlagsAt]|tuplesDeleted && want[gistFlagsAt] != got[gistFlagsAt] {
+		want[gistFlagsAt] = got[gistFlagsAt]
+		copy(want[checksumAt:][:2], got[checksumAt:])
 	}
 	if fork != schemas.ForkVisibility { // Its bits are in what looks like free space.
 		for _, unused := range unusedRanges(want) {
