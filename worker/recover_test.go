@@ -52,7 +52,7 @@ func TestRecover(t *testing.T) {
 			fault.RunLate()
 			r.expectMain(l, 8, false)
 			r.expectRows(`SELECT state FROM timelines`, "ready retired")
-		}, steptest.CancelAfter, steptest.LostReply, steptest.Terminate)
+		})
 	})
 }
 

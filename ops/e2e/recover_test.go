@@ -102,9 +102,7 @@ func (d *disaster) loseCatalog() {
 		d.start(schemas.RoleSafekeeper, id)
 	}
 	d.do("op", "wait", string(started.ID))
-	if steps := killed(); !slices.Contains(steps, "Recover/RecoverTenant") {
-		d.t.Fatalf("the worker was killed only at %v", steps)
-	}
+	requireKills(d.t, killed(), "Recover", "BeginRecovery AwaitNodes PendingTenants RecoverTenant EndRecovery")
 
 	tenant, tree := d.describe()
 	for i, branch := range tree {
