@@ -93,7 +93,7 @@ func (r *ruin) startSafekeeper(id schemas.NodeID) schemas.Node {
 	ctx, cancel := context.WithCancel(context.Background())
 	ended := make(chan error, 1)
 	go func() { ended <- safekeeper.Run(ctx, config) }()
-	r.t.Cleanup(func() { cancel(); <-ended })
+	r.t.Cleanup(func() { cancel(); r.ok(<-ended) })
 	node := <-registered
 	r.ok(rest.Retry(r.t.Context(), func() error {
 		_, err := rest.Call[rest.None](r.t.Context(), rest.NewClient(node.API, ""), http.MethodGet, "/readyz", nil)

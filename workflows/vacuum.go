@@ -19,7 +19,7 @@ type VacuumTour struct {
 	tour[schemas.VacuumReport, vacuumCursor]
 }
 
-type vacuumCursor struct {
+type vacuumCursor struct { //nolint:unused // The linter misses a type argument of an embedded field.
 	After  schemas.TxnID `json:"after,omitempty"`
 	Waited int           `json:"waited,omitempty"`
 }

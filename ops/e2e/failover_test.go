@@ -3,6 +3,7 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/http/httptest"
 	"slices"
@@ -59,8 +60,16 @@ func pausedPageserverHarmsNothing(m moving, store objectstore.Store) schemas.Nod
 	t, tenant := m.t, get[schemas.Tenant](m.cluster, "tenant", "show", "shop")
 	before, endpoint := tenant.Partitions[0], m.endpoint("shop/main").PID
 	a, b, ref := m.process(schemas.RolePageserver, before.Node), before.Secondaries[0], schemas.PartitionRef{Tenant: tenant.ID}
-	controller := m.process(schemas.RoleController, 1)
+	old := pageserver.New(schemas.Node{API: a.API}, m.settings().Token)
 
+	// A is paused between two commits, with WAL that it has yet to upload.
+	_, err := old.Commit(t.Context(), ref, before.Ballot)
+	must(t, err)
+	eventually(t, "A has ingested more", func() bool {
+		status, err := old.Status(t.Context(), ref)
+		must(t, err)
+		return slices.ContainsFunc(slices.Collect(maps.Values(status.Timelines)), func(s pageserver.TimelineStatus) bool { return s.LastRecord > s.DiskConsistent })
+	})
 	wake := m.freeze(a.PID)
 	eventually(t, "the secondary has taken over, and has been replaced", func() bool {
 		now := get[[]schemas.Tenant](m.cluster, "tenant", "list")[0].Partitions[0]
@@ -83,11 +92,16 @@ func pausedPageserverHarmsNothing(m moving, store objectstore.Store) schemas.Nod
 	}
 	equal(t, "A's txn", m.txnState(doomed), schemas.TxnRejectPending)
 
-	// A wakes while it still cannot reach the controller, so it uploads before it learns its fate.
-	reconnect := m.freeze(controller.PID)
+	// A wakes while it can reach only the store, so it uploads before it learns its fate.
+	// A safekeeper that has pruned its WAL would make it ask at once.
+	var reconnects []func()
+	for _, process := range m.status().Processes {
+		if process.Role == schemas.RoleController || process.Role == schemas.RoleSafekeeper {
+			reconnects = append(reconnects, m.freeze(process.PID))
+		}
+	}
 	wake()
 	refusal := make(chan error, 1)
-	old := pageserver.New(schemas.Node{API: a.API}, m.settings().Token)
 	go func() {
 		_, err := old.Commit(t.Context(), ref, before.Ballot)
 		refusal <- err
@@ -96,7 +110,9 @@ func pausedPageserverHarmsNothing(m moving, store objectstore.Store) schemas.Nod
 		keys := strings.Join(objects(), " ")
 		return strings.Contains(keys, "manifest") && strings.Contains(keys, "__")
 	})
-	reconnect()
+	for _, reconnect := range slices.Backward(reconnects) {
+		reconnect()
+	}
 	if err := <-refusal; err == nil {
 		t.Fatal("A's commit was granted")
 	}

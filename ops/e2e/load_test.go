@@ -102,7 +102,7 @@ type ledger struct {
 func startLedger(t *testing.T, url string) *ledger {
 	run(t, url, "DROP TABLE IF EXISTS ledger", "CREATE TABLE ledger (id bigint PRIMARY KEY, body text)")
 	l := &ledger{}
-	l.begin(t, url, 3, time.Millisecond, func(ctx context.Context, conn *pgx.Conn) error {
+	l.begin(t, url, 3, 5*time.Millisecond, func(ctx context.Context, conn *pgx.Conn) error {
 		id := l.next.Add(1)
 		if _, err := conn.Exec(ctx, "INSERT INTO ledger VALUES ($1::bigint, repeat(md5($1::bigint::text), 20))", id); err != nil {
 			return err

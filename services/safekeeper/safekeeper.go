@@ -144,7 +144,7 @@ func (s *server) register(ctx context.Context, self schemas.Node) error {
 			return err
 		})
 		if ctx.Err() != nil {
-			return nil
+			return nil //nolint:nilerr // It was told to stop.
 		}
 		if err == nil {
 			err = s.timelines.store.Accept()

@@ -72,7 +72,7 @@ func (s step) tally(ctx context.Context, set []schemas.NodeID, ask call, enough 
 	tally := consensus.NewTally(s.Configuration)
 	return s.gather(ctx, set, 0, ask, func(a answer) (bool, error) {
 		if a.err != nil {
-			return false, nil
+			return false, nil //nolint:nilerr // The others may still make a majority.
 		}
 		err := tally.Add(a.id, a.status.report())
 		return enough(tally), err

@@ -100,9 +100,9 @@ func (r *Reconciler) report(ctx context.Context, now doubt) {
 		}
 		r.beats.doubting.Record(ctx, value, metric.WithAttributes(attribute.String("reason", string(reason))))
 	}
-	switch {
-	case now == r.beats.doubt:
-	case now == noDoubt:
+	switch now {
+	case r.beats.doubt:
+	case noDoubt:
 		slog.Info("the controller trusts its heartbeats again")
 	default:
 		slog.Warn("the controller suspects itself, and moves nothing", "reason", now, "cause", doubtCauses[now])

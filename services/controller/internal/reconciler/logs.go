@@ -15,9 +15,6 @@ import (
 // logOpTimeout keeps a long pull from holding up the rest. It goes on without its caller.
 const logOpTimeout = 5 * time.Second
 
-// logState is what the safekeepers' passes remember.
-type logState struct{}
-
 // logPasses are the passes that look after timelines' WAL.
 func (r *Reconciler) logPasses() map[string]pass {
 	passes := map[string]pass{

@@ -60,7 +60,6 @@ type Reconciler struct {
 	token        schemas.Secret
 	controlPlane Webhook
 	repairs      metric.Int64Counter
-	logs         logState
 
 	life   context.Context // Of Run.
 	beats  heartbeats

@@ -23,7 +23,7 @@ func Audit(ctx context.Context, store objectstore.Store, partition schemas.Parti
 	if schemas.Retryable(err) {
 		return nil, nil, err
 	} else if err != nil {
-		return &State{Ref: ref}, map[string]error{ref.Key: err}, nil
+		return &State{Ref: ref}, map[string]error{ref.Key: err}, nil //nolint:nilerr // Damage is a finding.
 	}
 	faults, err := s.auditIndexes(ctx, store, read)
 	if err != nil || len(faults) > 0 {
