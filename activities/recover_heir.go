@@ -19,6 +19,9 @@ import (
 // An heir leaves its branch's old timeline at the lowest LSN that all partitions have, so
 // what some of them hold beyond that can never show. The committed WAL that is left is then
 // written to the heir's log, as an endpoint would write it, and ingested like any other.
+//
+// The log is filled before any partition hears of the heir. So an heir that is in the store
+// has all that was left, and a later recovery starts afresh on one that is not.
 
 const heirPoll = 10 * time.Millisecond
 
@@ -39,9 +42,6 @@ func (r *rescue) raiseHeir(ctx context.Context, b catalog.BranchRescue, heir cat
 		return 0, nil, err
 	}
 	lacking = slices.DeleteFunc(heir.Members(), func(id schemas.NodeID) bool { return slices.Contains(created, id) })
-	if err := r.forkHeir(ctx, heir, route); err != nil {
-		return 0, nil, err
-	}
 	sources, err := r.walSources(ctx, b)
 	if err != nil {
 		return 0, nil, err
@@ -53,6 +53,9 @@ func (r *rescue) raiseHeir(ctx context.Context, b catalog.BranchRescue, heir cat
 				return 0, nil, err
 			}
 		}
+	}
+	if err := r.forkHeir(ctx, heir, route); err != nil {
+		return 0, nil, err
 	}
 	return head, lacking, r.awaitIngest(ctx, heir.Ref, head)
 }

@@ -62,4 +62,7 @@ type EndpointSpec struct {
 type Assignment struct {
 	Locations []Location     `json:"locations,omitempty"` // For a pageserver.
 	Endpoints []EndpointSpec `json:"endpoints,omitempty"` // For a compute agent.
+	// Unrecovered lists the tenants that await a recovery. A pageserver keeps its files of
+	// them, which may be the only good copies.
+	Unrecovered []TenantID `json:"unrecovered,omitempty"`
 }

@@ -22,6 +22,15 @@ func (e Epoch) Base() int64 { return int64(e) << epochShift }
 // Epoch returns the epoch of the catalog that granted the txn.
 func (id TxnID) Epoch() Epoch { return Epoch(id >> epochShift) }
 
+// TxnSpan is a range of txns, with both its ends. The zero value is empty.
+type TxnSpan struct {
+	From    TxnID `json:"from"`
+	Through TxnID `json:"through"`
+}
+
+// Has reports whether a txn is in the span.
+func (s TxnSpan) Has(id TxnID) bool { return s.From != 0 && s.From <= id && id <= s.Through }
+
 const recoveryRolePrefix = "varve_recovery_"
 
 // NewRecoveryRole names the superuser that an endpoint's URL has after a recovery. The old

@@ -174,7 +174,7 @@ func readPages(ctx context.Context, t *timeline.Timeline, dst []byte, request *p
 
 // readable returns a timeline once it can be read at lsn.
 func readable(ctx context.Context, a *partition.Attachment, id schemas.TimelineID, lsn schemas.LSN) (*timeline.Timeline, error) {
-	t, err := a.Timeline(id)
+	t, err := a.TimelineForReads(ctx, id)
 	if err != nil {
 		return nil, err
 	}

@@ -162,6 +162,6 @@ func (s *server) timelineToRead(r *http.Request) (*partition.Attachment, *timeli
 	if err != nil {
 		return nil, nil, err
 	}
-	t, err := a.Timeline(line.Timeline)
+	t, err := a.TimelineForReads(r.Context(), line.Timeline)
 	return a, t, err
 }

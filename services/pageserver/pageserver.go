@@ -140,7 +140,7 @@ func (s *server) serve(ctx context.Context, api, data net.Listener, register fun
 			return err
 		})
 		if err == nil {
-			s.partitions.Assign(running, assignment.Locations)
+			s.partitions.Assign(running, assignment.Locations, assignment.Unrecovered...)
 			slog.Info("the pageserver is ready", "partitions", len(assignment.Locations))
 		}
 		return err

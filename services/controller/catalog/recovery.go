@@ -216,6 +216,11 @@ func (c *Catalog) Unrecovered(ctx context.Context) (count int, first string, err
 	return count, first, explain(err)
 }
 
+// UnrecoveredTenants returns the tenants that are left.
+func (c *Catalog) UnrecoveredTenants(ctx context.Context) ([]schemas.TenantID, error) {
+	return collect(ctx, c.pool, pgx.RowTo[schemas.TenantID], `SELECT id FROM recovery_tenants WHERE `+unfinished)
+}
+
 // Epoch returns how often the catalog, or one before it, has been rebuilt.
 func (c *Catalog) Epoch(ctx context.Context) (epoch schemas.Epoch, err error) {
 	err = c.pool.QueryRow(ctx, `SELECT epoch FROM recovery`).Scan(&epoch)

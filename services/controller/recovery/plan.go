@@ -162,6 +162,9 @@ func (p *Plan) notePassed(s Survey, seen map[schemas.TimelineID]bool) {
 	for index, source := range p.Sources {
 		passed := s.Folders[schemas.PartitionIndex(index)].Passed
 		if len(passed) == 0 {
+			if span := s.spared(schemas.PartitionIndex(index), source); span.From != 0 {
+				p.note("partition %d still has txns %d to %d, which an earlier recovery passed over; they are kept, and `varve scrub` lists them as orphans", index, span.From, span.Through)
+			}
 			continue
 		}
 		p.note("partition %d goes on from txn %d, since txn %d is not whole (%v); what is left of the txns between is kept, and `varve scrub` lists it as orphans",

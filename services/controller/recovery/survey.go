@@ -82,19 +82,36 @@ func (s Survey) Reissue(ctx context.Context, store objectstore.Store, plan Plan,
 	for index, source := range plan.Sources {
 		ref := schemas.PartitionRef{Tenant: s.Tenant, Index: schemas.PartitionIndex(index)}
 		p := catalog.SalvagedPartition{Base: source.Txn, Settled: txn - 1, Consistent: map[schemas.TimelineID]schemas.LSN{}}
-		if len(s.Folders[ref.Index].Passed) > 0 { // What is left of those may be all there is of some commits.
-			p.Settled = source.Txn
+		spared := s.spared(ref.Index, source)
+		if spared.From != 0 {
+			p.Settled = spared.From - 1
 		}
 		for id := range names {
 			p.Consistent[id] = source.Timelines[id].Consistent
 		}
-		reissue := pageserver.Reissue{Partition: ref, Count: schemas.PartitionCount(len(plan.Sources)), Txn: txn, Names: names}
+		reissue := pageserver.Reissue{Partition: ref, Count: schemas.PartitionCount(len(plan.Sources)), Txn: txn, Names: names, Spared: spared}
 		if p.Manifest, err = source.Reissue(ctx, store, reissue); err != nil {
 			return nil, err
 		}
 		partitions = append(partitions, p)
 	}
 	return partitions, nil
+}
+
+// spared spans the txns that this recovery passes over, and those that earlier ones did unless
+// they have been removed. What is left of them may be all there is of some commits.
+func (s Survey) spared(index schemas.PartitionIndex, source *pageserver.Sealed) (span schemas.TxnSpan) {
+	ref := schemas.PartitionRef{Tenant: s.Tenant, Index: index}
+	for key := range s.Objects {
+		if source.Spared.Has(pageserver.TxnOf(ref, key)) {
+			span = source.Spared
+			break
+		}
+	}
+	if passed := s.Folders[index].Passed; len(passed) > 0 {
+		span = schemas.TxnSpan{From: cmp.Or(span.From, source.Txn+1), Through: passed[0].Txn}
+	}
+	return span
 }
 
 // checkUnshared refuses objects that several partitions need. Vacuum looks at one partition

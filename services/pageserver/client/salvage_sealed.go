@@ -19,6 +19,7 @@ type Sealed struct {
 	Settings   schemas.TenantSettings
 	Timelines  map[schemas.TimelineID]SealedTimeline
 	Deleted    []schemas.TimelineID
+	Spared     schemas.TxnSpan // What earlier recoveries passed over.
 
 	manifest remote.Manifest
 }
@@ -38,7 +39,7 @@ func describeSealed(state *remote.State) *Sealed {
 	m := state.Manifest
 	s := &Sealed{
 		Txn: m.Txn, Count: m.Count, TenantName: m.TenantName, Tenant: m.Tenant, Settings: m.Settings, Deleted: m.Deleted,
-		Timelines: map[schemas.TimelineID]SealedTimeline{}, manifest: m,
+		Timelines: map[schemas.TimelineID]SealedTimeline{}, Spared: m.Spared, manifest: m,
 	}
 	for id, index := range state.Indexes {
 		l := SealedTimeline{
@@ -62,12 +63,14 @@ type Reissue struct {
 	Count     schemas.PartitionCount
 	Txn       schemas.TxnID
 	Names     map[schemas.TimelineID]string // The timelines to keep.
+	Spared    schemas.TxnSpan
 }
 
 // Reissue writes a txn that builds on s, for a new catalog to record as committed.
 func (s *Sealed) Reissue(ctx context.Context, store objectstore.Store, r Reissue) (schemas.ManifestRef, error) {
 	m := s.manifest
 	m.Partition, m.Count, m.BaseTxn, m.Deleted = r.Partition, r.Count, s.Txn, slices.Clone(m.Deleted)
+	m.Spared = r.Spared
 	m.Timelines, m.Names = map[schemas.TimelineID]remote.Ref{}, map[schemas.TimelineID]string{}
 	for id, index := range s.manifest.Timelines {
 		name, kept := r.Names[id]

@@ -72,10 +72,19 @@ func (a *API) register(ctx context.Context, role schemas.Role, node schemas.Regi
 	}
 	switch role {
 	case schemas.RolePageserver:
-		assignment.Locations, err = a.Catalog.StartingLocations(ctx, node.ID)
+		assignment, err = a.pageserverAssignment(ctx, node.ID)
 	case schemas.RoleCompute:
 		assignment.Endpoints, err = a.Endpoints.Assignment(ctx, node.ID)
 	}
+	return assignment, err
+}
+
+// pageserverAssignment reads in an order that misses no tenant which is recovered meanwhile.
+func (a *API) pageserverAssignment(ctx context.Context, node schemas.NodeID) (assignment schemas.Assignment, err error) {
+	if assignment.Unrecovered, err = a.Catalog.UnrecoveredTenants(ctx); err != nil {
+		return assignment, err
+	}
+	assignment.Locations, err = a.Catalog.StartingLocations(ctx, node)
 	return assignment, err
 }
 

@@ -198,6 +198,30 @@ func (a *Attachment) Timeline(id schemas.TimelineID) (*timeline.Timeline, error)
 	return nil, schemas.Errorf(code, "partition %s has no timeline %s: see `varve branch list`", a.location.Partition, id)
 }
 
+// TimelineForReads is Timeline for a caller that has shown no ballot. A deposed attachment
+// may not know that it is, so it denies a timeline only once the route has confirmed its ballot.
+func (a *Attachment) TimelineForReads(ctx context.Context, id schemas.TimelineID) (*timeline.Timeline, error) {
+	t, err := a.Timeline(id)
+	if schemas.CodeOf(err) != schemas.CodeNotFound || a.hasDeleted(id) {
+		return t, err
+	}
+	ref := a.location.Partition
+	route, err := call(ctx, a.env.Controller.Route, ref.Tenant)
+	if err != nil && schemas.CodeOf(err) != schemas.CodeNotFound {
+		return nil, schemas.Errorf(schemas.CodeUnavailable, "pageserver %d lacks timeline %s, and cannot ask whether it still holds partition %s: %w", a.env.Node, id, ref, err)
+	}
+	if int(ref.Index) < len(route.Partitions) && route.Partitions[ref.Index].Ballot > a.location.Ballot {
+		return nil, schemas.Errorf(schemas.CodeUnavailable, "pageserver %d lacks timeline %s, and has partition %s only as of ballot %d: refresh the tenant's route", a.env.Node, id, ref, a.location.Ballot)
+	}
+	return a.Timeline(id)
+}
+
+func (a *Attachment) hasDeleted(id schemas.TimelineID) bool {
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	return slices.Contains(a.deleted, id)
+}
+
 func (a *Attachment) describe(status *client.Status) {
 	a.mu.RLock()
 	defer a.mu.RUnlock()

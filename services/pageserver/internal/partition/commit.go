@@ -86,8 +86,9 @@ func (a *Attachment) commitUntilEnd(t *tenure) (reload bool) {
 		if a.commits.retry(ctx, "forget its txn", func() error { return a.partition.bookmarks.set(nil) }) == nil {
 			a.acknowledge(ctx, a.txn.ID())
 		}
-		// The bookmark may have been an old one, of a partition that is still this node's.
-		return a.resumed && ctx.Err() == nil
+		// The partition may still be this node's: an old bookmark, or a dead process's late
+		// BeginTxn, gets a txn rejected too. If it is not, the catalog refuses the next one.
+		return ctx.Err() == nil
 	case ctx.Err() == nil:
 		a.log.Error("cannot commit, and will load the partition again", "txn", a.txn.ID(), "error", err)
 		return true

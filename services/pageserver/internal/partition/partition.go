@@ -7,6 +7,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/remote"
@@ -45,6 +46,7 @@ type tenure struct {
 	ended     chan struct{}
 	bookmark  *remote.Bookmark // What to resume, if anything.
 	secondary *secondary       // Nil in the other modes.
+	keepFiles bool             // Even if it is detached: they may be the only good copies.
 }
 
 // placeOf leaves out of a location what can change within a tenure.
@@ -63,7 +65,7 @@ func (p *partition) newTenure(place schemas.Location, routed *outcome) *tenure {
 
 // begin returns the tenure for a location. It is new unless nothing has changed and
 // the last one still works: whether a rejected node may go on is the catalog's to say.
-func (p *partition) begin(location schemas.Location) (*tenure, error) {
+func (p *partition) begin(location schemas.Location, keepFiles bool) (*tenure, error) {
 	last := p.tenure
 	if last != nil {
 		// A catalog that was rebuilt counts revisions afresh, at a higher ballot.
@@ -86,6 +88,7 @@ func (p *partition) begin(location schemas.Location) (*tenure, error) {
 		return last, nil
 	}
 	t := p.newTenure(location, routed)
+	t.keepFiles = keepFiles
 	if last != nil {
 		if last.location.Mode == location.Mode && location.Mode != schemas.Attached {
 			last.reached.settle(schemas.Errorf(schemas.CodeUnavailable, "partition %s has been given a later ballot meanwhile", location.Partition))
@@ -117,23 +120,43 @@ func (p *partition) run(t, last *tenure) {
 }
 
 // stayAttached loads the partition, and loads it again if it loses a layer that only
-// WAL can bring back. When it returns, the attachment's uploads have ceased.
+// WAL can bring back, or its txn. When it returns, the attachment's uploads have ceased.
 func (p *partition) stayAttached(t *tenure) {
+	var pause time.Duration
 	for {
 		err := p.attach(t)
 		t.reached.settle(err)
 		if err != nil {
-			if t.life.Err() == nil {
+			deposed := t.rejected.Load() && schemas.CodeOf(err) == schemas.CodeStale
+			if t.life.Err() == nil && !deposed {
 				p.log.Error("cannot load a partition", "ballot", t.location.Ballot, "error", err)
 			}
 			return
 		}
 		t.rejected.Store(false)
+		loaded := time.Now()
 		if !p.attachment.Load().commitUntilEnd(t) {
 			return
 		}
-		sleep(t.life, longestPause)
+		if !t.rejected.Load() {
+			sleep(t.life, longestPause)
+			continue
+		}
+		if pause = rivalPause(pause, time.Since(loaded)); pause > longestPause {
+			p.log.Warn("txns keep being rejected: check that only one pageserver has this id", "node", p.set.env.Node, "pause", pause)
+		}
+		sleep(t.life, pause)
 	}
+}
+
+// rivalPause returns the wait after a rejection, given the last wait and how long the partition
+// was held since. It grows, or two live processes with one id would do little but depose each other.
+func rivalPause(last, held time.Duration) time.Duration {
+	const most = 5 * time.Minute
+	if held > 2*most { // A rival would have come back by now.
+		last = 0
+	}
+	return min(max(2*last, longestPause), most)
 }
 
 // open resumes the tenure's txn, or else begins one.
@@ -196,7 +219,9 @@ func (p *partition) release(t *tenure, tasks *sync.WaitGroup) error {
 		p.unload()
 		p.shelf.DropUnsent()
 	}
-	if t.location.Mode == schemas.Detached {
+	if t.keepFiles {
+		p.shelf.Close()
+	} else if t.location.Mode == schemas.Detached {
 		return errors.Join(p.shelf.Clear(), os.RemoveAll(p.bookmarks.dir))
 	}
 	return nil

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/remote"
@@ -66,12 +67,12 @@ func (p *partition) reopen(t *tenure, mark *remote.Bookmark) (*Attachment, error
 
 // dropUnheard detaches the partitions that were resumed, and that the controller has not
 // named since. The caller holds mu.
-func (s *Set) dropUnheard() {
+func (s *Set) dropUnheard(spared []schemas.TenantID) {
 	for _, p := range s.partitions {
 		if p.unheard && s.life.Err() == nil {
 			location := *p.latest.Load()
 			location.Mode = schemas.Detached
-			if _, err := p.begin(location); err != nil {
+			if _, err := p.begin(location, slices.Contains(spared, p.ref.Tenant)); err != nil {
 				p.log.Warn("cannot drop a partition that has left", "error", err)
 			}
 		}

@@ -9,6 +9,8 @@ import (
 	"math/bits"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -71,8 +73,9 @@ func (s *Set) Close() {
 }
 
 // Assign applies all that the controller assigned at registration, and deletes the
-// folders of other partitions. One that fails to load does not hold up the rest.
-func (s *Set) Assign(ctx context.Context, locations []schemas.Location) {
+// folders of other partitions, unless their tenant is spared. One that fails to load does
+// not hold up the rest.
+func (s *Set) Assign(ctx context.Context, locations []schemas.Location, spared ...schemas.TenantID) {
 	var group errgroup.Group
 	group.SetLimit(loadsInFlight)
 	for _, location := range locations {
@@ -91,8 +94,8 @@ func (s *Set) Assign(ctx context.Context, locations []schemas.Location) {
 		return
 	}
 	s.assigned = true
-	s.dropUnheard()
-	if err := errors.Join(s.removeStrays(statesDir), s.removeStrays(partitionsDir)); err != nil {
+	s.dropUnheard(spared)
+	if err := errors.Join(s.removeStrays(statesDir, spared), s.removeStrays(partitionsDir, spared)); err != nil {
 		slog.Warn("cannot delete the files of partitions that have left", "error", err)
 	}
 }
@@ -106,7 +109,7 @@ func (s *Set) assign(ctx context.Context, location schemas.Location) error {
 	return err
 }
 
-func (s *Set) removeStrays(under string) error {
+func (s *Set) removeStrays(under string, spared []schemas.TenantID) error {
 	held := map[string]bool{}
 	for ref := range s.partitions {
 		held[folderOf(ref)] = true
@@ -117,7 +120,8 @@ func (s *Set) removeStrays(under string) error {
 		return nil
 	}
 	for _, entry := range entries {
-		if !held[entry.Name()] {
+		owns := func(id schemas.TenantID) bool { return strings.HasPrefix(entry.Name(), id.String()) }
+		if !held[entry.Name()] && !slices.ContainsFunc(spared, owns) {
 			err = errors.Join(err, os.RemoveAll(filepath.Join(root, entry.Name())))
 		}
 	}
@@ -172,7 +176,7 @@ func (s *Set) begin(location schemas.Location) (*tenure, error) {
 	if s.life.Err() != nil {
 		return nil, schemas.Errorf(schemas.CodeUnavailable, "pageserver %d is shutting down", s.env.Node)
 	}
-	return s.partition(location.Partition).begin(location)
+	return s.partition(location.Partition).begin(location, false)
 }
 
 // partition is called under mu. The caller gives a new one its first tenure.

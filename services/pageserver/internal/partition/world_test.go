@@ -163,7 +163,7 @@ func (w *world) read(n *node, id schemas.TimelineID, lsn schemas.LSN, relation, 
 	if err != nil {
 		return nil, err
 	}
-	t, err := a.Timeline(id)
+	t, err := a.TimelineForReads(w.Context(), id)
 	if err != nil {
 		return nil, err
 	}

@@ -39,6 +39,8 @@ type Manifest struct {
 	Names map[schemas.TimelineID]string `json:"names,omitempty"`
 	// Deleted lists the latest deletions, so that a delayed request cannot undo one.
 	Deleted []schemas.TimelineID `json:"deleted,omitempty"`
+	// Spared spans the damaged txns that recoveries have passed over. Each commit hands it on.
+	Spared schemas.TxnSpan `json:"spared,omitzero"`
 }
 
 // Identity is what never changes about a timeline.

@@ -66,6 +66,7 @@ func (t *Txn) PutLayer(ctx context.Context, timeline schemas.TimelineID, name la
 // the last Seal may be committed, and nothing may be written after it.
 func (t *Txn) Seal(ctx context.Context, base *State, manifest Manifest, indexes map[schemas.TimelineID]*Index) (next *State, deadlist string, err error) {
 	manifest.Txn, manifest.BaseTxn, manifest.Timelines = t.id, base.Ref.Txn, map[schemas.TimelineID]Ref{}
+	manifest.Spared = base.Manifest.Spared
 	next = &State{Manifest: manifest, Indexes: indexes}
 	if err := next.check(); err != nil {
 		return nil, "", err
