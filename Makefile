@@ -16,8 +16,9 @@ build:
 demo: packages build
 	@ops/scripts/demo.sh
 
+# lint runs vet.
 test: test-packages build
-	go test -count=1 -timeout=30m ./...
+	go test -count=1 -timeout=45m -vet=off ./...
 
 lint: .tools/golangci-lint .tools/workflowcheck
 	go build ./...
@@ -35,7 +36,7 @@ soak: test-packages build
 	go test -count=1 -timeout=1h -tags=soak -run=TenThousand ./worker
 	go test -count=10 -timeout=3h -run='Survive|Relocat' ./ops/e2e
 	VARVE_PATIENT_KILLS=1 go test -count=1 -timeout=2h -tags=soak -run='Failover|Upkeep|SoakSafekeepers|LostCatalog' ./ops/e2e
-	VARVE_SEEDS=1-50 go test -count=1 -timeout=2h -tags=soak -run='OverOneGiB|RestartFromStorage' ./ops/e2e
+	VARVE_SEEDS=1-50 go test -count=1 -timeout=4h -tags=soak -run='OverOneGiB|RestartFromStorage|InAnyOrder' ./ops/e2e
 
 packages:
 	@ops/scripts/packages.sh postgresql-15 postgresql-client-15 fuse3

@@ -63,7 +63,7 @@ func tool(t *testing.T, name string, args ...string) string {
 
 func amcheck(t *testing.T, url string) {
 	t.Helper()
-	tool(t, "pg_amcheck", "--install-missing", "--heapallindexed", url)
+	tool(t, "pg_amcheck", "--install-missing", "--heapallindexed", "--exclude-table=cold_*", url) // The cold reads check those.
 }
 
 // waitingCommits counts the sessions whose commit waits for the quorum.

@@ -22,7 +22,7 @@ const (
 	crashLoop    = 4
 	stopTimeout  = 30 * time.Second
 	probeTimeout = 2 * time.Second
-	probePause   = 25 * time.Millisecond
+	probePause   = 75 * time.Millisecond
 )
 
 // errKilled is why a process is stopped by `varve local kill`.
