@@ -12,7 +12,7 @@ import (
 
 	"github.com/pgvarve/varve/activities"
 	"github.com/pgvarve/varve/schemas"
-	"github.com/pgvarve/varve/worker/steptest"
+	"github.com/pgvarve/varve/worker/internal/steptest"
 )
 
 // disturbed runs a workflow with a fault, and settles what a termination leaves, as the

@@ -16,7 +16,7 @@ import (
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/controller/catalog"
 	keeper "github.com/pgvarve/varve/services/safekeeper/client"
-	"github.com/pgvarve/varve/worker/steptest"
+	"github.com/pgvarve/varve/worker/internal/steptest"
 )
 
 const (

@@ -39,7 +39,7 @@ import (
 	"github.com/pgvarve/varve/services/postgres/wal"
 	"github.com/pgvarve/varve/services/rest"
 	"github.com/pgvarve/varve/services/safekeeper"
-	"github.com/pgvarve/varve/worker/steptest"
+	"github.com/pgvarve/varve/worker/internal/steptest"
 )
 
 var ruinOrigin = schemas.LogOrigin{Start: 0x304028, SystemID: 7, SegmentSize: 1 << 20, PGVersion: 15}

@@ -14,7 +14,7 @@ import (
 	"github.com/pgvarve/varve/services/controller/catalog"
 	"github.com/pgvarve/varve/services/controller/recovery"
 	"github.com/pgvarve/varve/services/pageserver/storetest"
-	"github.com/pgvarve/varve/worker/steptest"
+	"github.com/pgvarve/varve/worker/internal/steptest"
 )
 
 func TestRecover(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"github.com/pgvarve/varve/activities"
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/controller/catalog"
-	"github.com/pgvarve/varve/worker/steptest"
+	"github.com/pgvarve/varve/worker/internal/steptest"
 )
 
 func TestUpkeepSurvivesAFaultAtEachStep(t *testing.T) {
