@@ -5,7 +5,7 @@ VERSITYGW     := github.com/versity/versitygw/cmd/versitygw@v1.8.0
 
 export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: build demo test lint bench soak packages test-packages clean
+.PHONY: build demo test scenarios lint bench soak packages test-packages clean
 .NOTPARALLEL:
 
 # Without these flags every commit relinks the Temporal server, and slowly.
@@ -18,18 +18,22 @@ demo: packages build
 
 # lint runs vet.
 test: test-packages build
-	go test -count=1 -timeout=45m -vet=off ./...
+	go test -count=1 -timeout=45m -vet=off -skip='^TestScenario' ./...
+
+# The end-to-end tests that would take `make test` past 15 minutes on two cores. CI runs them too.
+scenarios: test-packages build
+	go test -count=1 -timeout=45m -vet=off -run='^TestScenario' ./ops/e2e
 
 lint: .tools/golangci-lint .tools/workflowcheck
 	go build ./...
 	go vet ./...
-	.tools/golangci-lint run ./...
+	.tools/golangci-lint run --build-tags=soak ./...
 	.tools/workflowcheck ./workflows/...
 
 bench: packages build
 	go run ./ops/bench $(BENCH_FLAGS)
 
-soak: test-packages build
+soak: scenarios
 	VARVE_SIM_SEEDS=1000000 go test -count=1 -timeout=2h -run=NoSchedule ./services/safekeeper/internal/consensus
 	VARVE_SIM_MUTANTS=1 go test -count=1 -timeout=1h -run=Catches ./services/safekeeper/internal/consensus
 	VARVE_MODEL_LARGE=1 go test -count=1 -timeout=1h ./ops/models

@@ -15,7 +15,7 @@ func dump(t *testing.T, url string) string {
 		ask[string](t, url, "SELECT md5(string_agg(a::text, '' ORDER BY aid)) FROM pgbench_accounts a")
 }
 
-func TestBranchHoldsItsParentAsOfTheBranchPoint(t *testing.T) {
+func TestScenarioBranchHoldsItsParentAsOfTheBranchPoint(t *testing.T) {
 	c := shop(t)
 	main := c.endpoint("shop/main").URL
 	tool(t, "pgbench", "--initialize", "--scale=2", "--foreign-keys", main)

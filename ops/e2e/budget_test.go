@@ -34,7 +34,7 @@ func counted(t *testing.T, api, counter string) (value float64) {
 	return value
 }
 
-func TestDatabaseOfFiveTimesTheDiskBudgetPassesAmcheck(t *testing.T) {
+func TestScenarioDatabaseOfFiveTimesTheDiskBudgetPassesAmcheck(t *testing.T) {
 	const budget, digest = 8 << 20, "SELECT md5(string_agg(md5(noise), '' ORDER BY id)) FROM big"
 	c := newCluster(t)
 	c.Env = []string{fmt.Sprint("VARVE_DISK_BUDGET=", budget), "VARVE_CHECKPOINT_DISTANCE=1MB", "VARVE_MEMORY_BUDGET=64MB", "VARVE_CACHE_BUDGET=4MB"}
@@ -73,7 +73,7 @@ func TestDatabaseOfFiveTimesTheDiskBudgetPassesAmcheck(t *testing.T) {
 	}
 }
 
-func TestWritersGoOnWithoutAPageserverUntilTheirBudgetEnds(t *testing.T) {
+func TestScenarioWritersGoOnWithoutAPageserverUntilTheirBudgetEnds(t *testing.T) {
 	c := newCluster(t)
 	c.Env = append(c.Env, "VARVE_MAX_UNSTORED_WAL=32MB")
 	c.up("--pageservers=1", "--safekeepers=3")

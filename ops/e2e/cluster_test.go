@@ -1,4 +1,5 @@
 // Package e2e tests whole clusters of real processes, through the varve program.
+// `make test` leaves those named TestScenario to `make scenarios`.
 package e2e
 
 import (

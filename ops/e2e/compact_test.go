@@ -8,7 +8,7 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-func TestCompactionWithNoHistoryKeepsEveryBranchSound(t *testing.T) {
+func TestScenarioCompactionWithNoHistoryKeepsEveryBranchSound(t *testing.T) {
 	const (
 		sum      = "SELECT sum(abalance) FROM pgbench_accounts"
 		balanced = "SELECT (" + sum + ") = (SELECT sum(delta) FROM pgbench_history)"

@@ -79,7 +79,7 @@ func commitsWaitForAQuorumAndThenGoOn(t *testing.T, c *cluster) {
 	writes.verify(c, "shop/main")
 }
 
-func TestColdReadsSurviveCrashes(t *testing.T) {
+func TestScenarioColdReadsSurviveCrashes(t *testing.T) {
 	shopWith(t, noFailover).inTurn(commitsAndReadsSurviveThePageserver, endpointNeedsNoControlPlane)
 }
 
@@ -144,7 +144,7 @@ func TestCommitsSurviveEverythingAtOnce(t *testing.T) {
 	must(t, killed())
 }
 
-func TestCommitsSurviveTheLossOfEveryCache(t *testing.T) {
+func TestScenarioCommitsSurviveTheLossOfEveryCache(t *testing.T) {
 	c := shop(t)
 	url := c.endpoint("shop/main").URL
 	tool(t, "pgbench", "--initialize", "--scale=2", url)

@@ -11,7 +11,7 @@ import (
 	"github.com/pgvarve/varve/services/postgres/carried"
 )
 
-func TestEndpointKeepsWhatWALOmits(t *testing.T) {
+func TestScenarioEndpointKeepsWhatWALOmits(t *testing.T) {
 	c := shop(t)
 	c.scenario("SettingsSurviveABranchACrashAndARestart", settingsSurvive)
 	c.scenario("WrongSettingLocksNobodyOut", wrongSettingLocksNobodyOut)

@@ -14,7 +14,7 @@ import (
 	"github.com/pgvarve/varve/services/postgres/control"
 )
 
-func TestExport(t *testing.T) {
+func TestScenarioExport(t *testing.T) {
 	c := shop(t)
 	c.scenario("StartsWithPlainPgCtl", exportStartsWithPlainPgCtl)
 	c.scenario("at/AnyLSN", exportAtAnyLSN)

@@ -48,7 +48,7 @@ func TestDownAndUpKeepEverything(t *testing.T) {
 	equal(t, "rows", ask[int](t, c.endpoint("shop/child").URL, "SELECT count(*) FROM ledger"), rows)
 }
 
-func TestCrashedProcessIsRestartedAndKilledOneStaysDown(t *testing.T) {
+func TestScenarioCrashedProcessIsRestartedAndKilledOneStaysDown(t *testing.T) {
 	c := shop(t)
 	c.kill(schemas.RoleSafekeeper, 4)
 	for _, crashed := range c.status().Processes {

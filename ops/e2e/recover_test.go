@@ -32,7 +32,7 @@ type disaster struct {
 
 const readNotes = "SELECT string_agg(body, ' ' ORDER BY id) FROM notes"
 
-func TestLostCatalogIsRecovered(t *testing.T) {
+func TestScenarioLostCatalogIsRecovered(t *testing.T) {
 	d := &disaster{cluster: newCluster(t), store: t.TempDir(), notes: map[string]string{}}
 	d.Env = append(d.Env, "VARVE_OFFLOAD_AFTER=200ms")
 	d.up("--store", d.store)

@@ -15,6 +15,10 @@ func TestRestartFromStorageChangesNothing(t *testing.T) {
 	for _, seed := range sqlgen.Seeds(t) {
 		c.scenario(fmt.Sprint("Queries", seed), func(t *testing.T, s scenario) { queriesAgree(t, s, seed) })
 	}
+}
+
+func TestScenarioFeaturesSurviveARestart(t *testing.T) {
+	c := shop(t)
 	c.scenario("ContribExtensions", contribExtensionsSurvive)
 	c.scenario("PreparedTransaction", preparedTransactionSurvives)
 	c.scenario("UnloggedTableIsEmpty", unloggedTableIsEmpty)

@@ -91,7 +91,7 @@ func TestRelocationFinishes(t *testing.T) {
 	shopWith(t, noFailover).inTurn(workerKilledBeforeCutOver, workerKilledAfterCutOver, relocationUnderLoadFailsNoQuery)
 }
 
-func TestRelocationIsUndone(t *testing.T) {
+func TestScenarioRelocationIsUndone(t *testing.T) {
 	shopWith(t, noFailover).inTurn(cancelledBeforeCutOver, cancelledAfterCutOver, terminatedRelocationIsUndone)
 }
 

@@ -11,7 +11,7 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-func TestPageserverResumesItsTxnWithTheControlPlaneDown(t *testing.T) {
+func TestScenarioPageserverResumesItsTxnWithTheControlPlaneDown(t *testing.T) {
 	c := shop(t)
 	url := coldEndpoint(c)
 	c.do("tenant", "compact", "shop") // So that no commit is in doubt when the controller dies.

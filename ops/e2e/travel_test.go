@@ -24,8 +24,8 @@ func startOf(u schemas.Usage) string {
 	return fmt.Sprintf("history starts at %s, %s", u.OldestLSN, schemas.FormatTime(u.OldestTime))
 }
 
-// TestHistory gives each case a tenant of its own, in one cluster.
-func TestHistory(t *testing.T) {
+// TestScenarioHistory gives each case a tenant of its own, in one cluster.
+func TestScenarioHistory(t *testing.T) {
 	c := newCluster(t)
 	c.Env = append(c.Env, noFailover)
 	c.up()

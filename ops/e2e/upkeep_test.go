@@ -26,7 +26,7 @@ type onS3 struct {
 	accounts map[schemas.NodeID]objectstore.Store
 }
 
-func TestUpkeepOnS3(t *testing.T) {
+func TestScenarioUpkeepOnS3(t *testing.T) {
 	c := startOnS3(t)
 	c.do("tenant", "create", "shop")
 	m := putUnderLoad(c.cluster)
