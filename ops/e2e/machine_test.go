@@ -98,9 +98,13 @@ func TestOrdinaryUserRunsACluster(t *testing.T) {
 // requireBestDataDir requires FUSE if the cluster's user can have it, and otherwise the fallback with its notice.
 func requireBestDataDir(c *cluster, endpoint schemas.Endpoint) {
 	c.t.Helper()
-	probe := exec.Command("sh", "-c", `: <>/dev/fuse && { [ "$(id -u)" = 0 ] || command -v fusermount3; }`)
-	probe.SysProcAttr = &syscall.SysProcAttr{Credential: c.User}
-	hasFUSE := probe.Run() == nil
+	hasFUSE := c.hasFUSE()
 	equal(c.t, "FUSE is used", endpoint.DataDir != schemas.DataDirCopy, hasFUSE)
 	equal(c.t, "the user is told of the fallback", strings.Contains(c.Try("endpoint", "start", "shop/child").Stderr, "FUSE"), !hasFUSE)
+}
+
+func (c *cluster) hasFUSE() bool {
+	probe := exec.Command("sh", "-c", `: <>/dev/fuse && { [ "$(id -u)" = 0 ] || command -v fusermount3; }`)
+	probe.SysProcAttr = &syscall.SysProcAttr{Credential: c.User}
+	return probe.Run() == nil
 }
