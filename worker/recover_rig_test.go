@@ -19,7 +19,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgxpool"
 	"go.temporal.io/sdk/converter"
 	"go.temporal.io/sdk/interceptor"
 	"go.temporal.io/sdk/log"
@@ -35,7 +34,6 @@ import (
 	"github.com/pgvarve/varve/services/controller/catalog"
 	"github.com/pgvarve/varve/services/controller/recovery"
 	"github.com/pgvarve/varve/services/pageserver/storetest"
-	"github.com/pgvarve/varve/services/pgproc/pgtest"
 	"github.com/pgvarve/varve/services/postgres/wal"
 	"github.com/pgvarve/varve/services/rest"
 	"github.com/pgvarve/varve/services/safekeeper"
@@ -57,16 +55,8 @@ type ruin struct {
 }
 
 func newRuin(t *testing.T) *ruin {
-	url := pgtest.Start(t, "fsync=off").URL
 	r := &ruin{rig: &rig{t: t}}
-	var err error
-	r.catalog, err = catalog.Open(t.Context(), schemas.Secret(url))
-	r.ok(err)
-	t.Cleanup(r.catalog.Close)
-	r.ok(r.catalog.Migrate(t.Context()))
-	r.db, err = pgxpool.New(t.Context(), url)
-	r.ok(err)
-	t.Cleanup(r.db.Close)
+	r.startCatalog(t)
 	stub, dead := httptest.NewServer(http.HandlerFunc(r.answerStub)), httptest.NewServer(http.NotFoundHandler())
 	t.Cleanup(stub.Close)
 	t.Cleanup(dead.Close)

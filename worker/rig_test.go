@@ -50,16 +50,8 @@ type rig struct {
 }
 
 func newRig(t *testing.T) *rig {
-	url := pgtest.Start(t, "fsync=off").URL
 	r := &rig{t: t, head: 0x300_0000, ingested: map[string]schemas.LSN{}, locations: map[string]schemas.Location{}}
-	var err error
-	r.catalog, err = catalog.Open(t.Context(), schemas.Secret(url))
-	r.ok(err)
-	t.Cleanup(r.catalog.Close)
-	r.ok(r.catalog.Migrate(t.Context()))
-	r.db, err = pgxpool.New(t.Context(), url)
-	r.ok(err)
-	t.Cleanup(r.db.Close)
+	r.startCatalog(t)
 	for role, count := range map[schemas.Role]int{schemas.RolePageserver: 3, schemas.RoleSafekeeper: 3, schemas.RoleCompute: 1} {
 		for id := 1; id <= count; id++ {
 			server := httptest.NewServer(r.node(fmt.Sprintf("%.1s%d", role, id)))
@@ -68,6 +60,18 @@ func newRig(t *testing.T) *rig {
 		}
 	}
 	return r
+}
+
+func (r *rig) startCatalog(t *testing.T) {
+	url := pgtest.Start(t, "fsync=off").URL
+	var err error
+	r.catalog, err = catalog.Open(t.Context(), schemas.Secret(url))
+	r.ok(err)
+	t.Cleanup(r.catalog.Close)
+	r.ok(r.catalog.Migrate(t.Context()))
+	r.db, err = pgxpool.New(t.Context(), url)
+	r.ok(err)
+	t.Cleanup(r.db.Close)
 }
 
 // do runs a case that starts with the tenant shop on p1, and its secondary on p2.

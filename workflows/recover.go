@@ -37,8 +37,8 @@ func Recover(ctx workflow.Context, input json.RawMessage, terms activities.Recov
 		return err
 	}
 	op := begin(ctx)
-	if info := workflow.GetInfo(ctx); info.ContinuedExecutionRunID == "" || terms.Run == "" {
-		terms = activities.RecoveryTerms{Run: catalog.ClaimID(cmp.Or(info.FirstRunID, info.WorkflowExecution.RunID)), Gone: in.SafekeepersGone}
+	if workflow.GetInfo(ctx).ContinuedExecutionRunID == "" || terms.Run == "" {
+		terms = activities.RecoveryTerms{Run: catalog.ClaimID(firstRun(ctx)), Gone: in.SafekeepersGone}
 		var due bool
 		if err := op.take(beginRecovery, &due, terms.Run); err != nil || !due {
 			return err
