@@ -4,14 +4,16 @@ WORKFLOWCHECK := go.temporal.io/sdk/contrib/tools/workflowcheck@v0.6.0
 VERSITYGW     := github.com/versity/versitygw/cmd/versitygw@v1.8.0
 
 export AWS_EC2_METADATA_DISABLED := true
+# Every target compiles one way, so all of them, in any checkout, share one build cache.
+# With VCS stamps or debug tables, every commit would relink the Temporal server, and slowly.
+export GOFLAGS := -trimpath -buildvcs=false -ldflags=-w -gcflags=all=-dwarf=false
 
 .PHONY: build demo test scenarios lint bench soak packages test-packages clean
 .NOTPARALLEL:
 
-# Without these flags every commit relinks the Temporal server, and slowly.
 build:
 	@test -x bin/varve-temporal || echo "The first build compiles the Temporal server, which takes several minutes."
-	go build -buildvcs=false -ldflags=-w -o bin/ ./ops/cmd/...
+	go build -o bin/ ./ops/cmd/...
 
 demo: packages build
 	@ops/scripts/demo.sh

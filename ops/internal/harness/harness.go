@@ -10,22 +10,23 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/pgvarve/varve/services/checkout"
 )
 
 const commandTimeout = 5 * time.Minute
 
 // Build brings both programs up to date, and returns their folder.
 func Build() (string, error) {
-	_, source, _, _ := runtime.Caller(0)
-	root := filepath.Join(source, "../../../..")
-	cmd := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-w", "-o", "bin/", "./ops/cmd/...")
-	cmd.Dir = root
-	if out, err := cmd.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("go build: %w\n%s", err, out)
+	root, err := checkout.Root()
+	if err != nil {
+		return "", err
+	}
+	if out, err := exec.Command("make", "-C", root, "build").CombinedOutput(); err != nil {
+		return "", fmt.Errorf("make build: %w\n%s", err, out)
 	}
 	return filepath.Join(root, "bin"), nil
 }

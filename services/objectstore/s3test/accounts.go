@@ -13,7 +13,7 @@ import (
 func Admin(t *testing.T, url string) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "admin")
-	script := fmt.Sprintf("#!/bin/sh\nADMIN_ACCESS_KEY=%s ADMIN_SECRET_KEY=%s ADMIN_ENDPOINT_URL=%s exec %q admin \"$@\"\n", accessKey, secretKey, url, program())
+	script := fmt.Sprintf("#!/bin/sh\nADMIN_ACCESS_KEY=%s ADMIN_SECRET_KEY=%s ADMIN_ENDPOINT_URL=%s exec %q admin \"$@\"\n", accessKey, secretKey, url, program(t))
 	must(t, os.WriteFile(path, []byte(script), 0o700))
 	return path
 }

@@ -7,11 +7,11 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/pgvarve/varve/services/checkout"
 	"github.com/pgvarve/varve/services/rest"
 )
 
@@ -35,7 +35,7 @@ func Start(t *testing.T) string {
 	address := listener.Addr().String()
 	must(t, listener.Close())
 
-	cmd := exec.Command(program(), "--port", address, "--quiet", "--iam-dir", t.TempDir(), "posix", "--sidecar", t.TempDir(), root)
+	cmd := exec.Command(program(t), "--port", address, "--quiet", "--iam-dir", t.TempDir(), "posix", "--sidecar", t.TempDir(), root)
 	cmd.Env = []string{"ROOT_ACCESS_KEY=" + accessKey, "ROOT_SECRET_KEY=" + secretKey}
 	cmd.Stderr, cmd.SysProcAttr = t.Output(), &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := cmd.Start(); err != nil {
@@ -66,9 +66,10 @@ func Start(t *testing.T) string {
 	return url
 }
 
-func program() string {
-	_, source, _, _ := runtime.Caller(0)
-	return filepath.Join(source, "../../../../.tools/versitygw")
+func program(t *testing.T) string {
+	root, err := checkout.Root()
+	must(t, err)
+	return filepath.Join(root, ".tools/versitygw")
 }
 
 func must(t *testing.T, err error) {
