@@ -50,7 +50,13 @@ type activityInterceptor struct {
 }
 
 func (i *activityInterceptor) ExecuteActivity(ctx context.Context, in *interceptor.ExecuteActivityInput) (result any, err error) {
-	beat := func(note string) { activity.RecordHeartbeat(ctx, note) }
+	beat := func(note string, counted *schemas.Progress) {
+		if counted == nil {
+			activity.RecordHeartbeat(ctx, note)
+			return
+		}
+		activity.RecordHeartbeat(ctx, note, counted)
+	}
 	err = watch(ctx, beat, func(ctx context.Context) error {
 		result, err = i.Next.ExecuteActivity(ctx, in)
 		return err
@@ -63,9 +69,10 @@ func (i *activityInterceptor) ExecuteActivity(ctx context.Context, in *intercept
 
 // pulse is the last progress of one attempt.
 type pulse struct {
-	mu   sync.Mutex
-	note string
-	at   time.Time
+	mu      sync.Mutex
+	note    string
+	counted *schemas.Progress // Nil until the step counts its work.
+	at      time.Time
 }
 
 type pulseKey struct{}
@@ -81,14 +88,27 @@ func progress(ctx context.Context, note string) {
 	}
 }
 
-func (p *pulse) last() (note string, age time.Duration) {
+// showProgress is progress for a step that counts its work, which operators see as a bar.
+// The total is 0 while it is not known, and the unit is a plural. The same count again is not progress.
+func showProgress[N ~int | ~int64 | ~uint32 | ~uint64](ctx context.Context, done, total N, unit string) {
+	now := schemas.Progress{Done: int64(done), Total: int64(total), Unit: unit}
+	if p, ok := ctx.Value(pulseKey{}).(*pulse); ok {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if p.counted == nil || *p.counted != now {
+			p.note, p.counted, p.at = now.String(), &now, time.Now()
+		}
+	}
+}
+
+func (p *pulse) last() (note string, counted *schemas.Progress, age time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.note, time.Since(p.at)
+	return p.note, p.counted, time.Since(p.at)
 }
 
 // watch runs step, and calls beat for as long as it is not stuck.
-func watch(ctx context.Context, beat func(note string), step func(context.Context) error) error {
+func watch(ctx context.Context, beat func(string, *schemas.Progress), step func(context.Context) error) error {
 	p := &pulse{note: "started", at: time.Now()}
 	ctx, cancel := context.WithCancel(context.WithValue(ctx, pulseKey{}, p))
 	defer cancel()
@@ -98,13 +118,13 @@ func watch(ctx context.Context, beat func(note string), step func(context.Contex
 	)
 	watcher.Go(func() {
 		for sleep(ctx, HeartbeatInterval) == nil {
-			note, age := p.last()
+			note, counted, age := p.last()
 			if age >= stallLimit {
 				stuck = schemas.Errorf(schemas.CodeUnavailable, "no progress for %s (the last was: %s): see `varve status`", stallLimit, note)
 				cancel()
 				return
 			}
-			beat(note)
+			beat(note, counted)
 		}
 	})
 	err := step(ctx)

@@ -14,16 +14,16 @@ import (
 func TestHeartbeatsDoNotHideAStuckStep(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		beats := 0
-		err := watch(t.Context(), func(string) { beats++ }, func(ctx context.Context) error {
+		err := watch(t.Context(), func(string, *schemas.Progress) { beats++ }, func(ctx context.Context) error {
 			for range 10 * stallLimit / pollInterval {
-				progress(ctx, "5 of 9 bytes")
+				showProgress(ctx, 5, 9, "layers")
 				if err := sleep(ctx, pollInterval); err != nil {
 					return err
 				}
 			}
 			return nil
 		})
-		if !schemas.Retryable(err) || !strings.Contains(err.Error(), "5 of 9 bytes") {
+		if !schemas.Retryable(err) || !strings.Contains(err.Error(), "5 of 9 layers") {
 			t.Errorf("got %v, want a retryable error with the last progress", err)
 		}
 		if most := int(stallLimit / HeartbeatInterval); beats == 0 || beats > most {
@@ -35,7 +35,7 @@ func TestHeartbeatsDoNotHideAStuckStep(t *testing.T) {
 func TestSlowStepThatProgressesGoesOn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var last string
-		err := watch(t.Context(), func(note string) { last = note }, func(ctx context.Context) error {
+		err := watch(t.Context(), func(note string, _ *schemas.Progress) { last = note }, func(ctx context.Context) error {
 			for layer := range 10 {
 				progress(ctx, fmt.Sprint("layer ", layer))
 				if err := sleep(ctx, stallLimit-2*time.Second); err != nil {

@@ -2,7 +2,6 @@ package activities
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	pageserver "github.com/pgvarve/varve/services/pageserver/client"
@@ -56,7 +55,7 @@ func (s *Steps) WarmTarget(ctx context.Context, id catalog.ClaimID) error {
 			if err != nil || warmth.Done {
 				return err
 			}
-			progress(ctx, fmt.Sprintf("%d of %d bytes", warmth.Bytes, warmth.TotalBytes))
+			showProgress(ctx, warmth.Bytes, warmth.TotalBytes, schemas.UnitBytes)
 			if err := sleep(ctx, pollInterval); err != nil {
 				return err
 			}

@@ -5,8 +5,12 @@ import (
 	"time"
 )
 
-// MemoWaiting is the key of the memo in which a workflow says what it waits for.
-const MemoWaiting = "waiting"
+// The keys of a workflow's memo.
+const (
+	MemoWaiting  = "waiting"  // What it waits for.
+	MemoSummary  = "summary"  // What it does, in a line. Lists of workflows lack Temporal's own summary.
+	MemoProgress = "progress" // A Progress.
+)
 
 // Status is where an operation, or one of its steps, stands.
 type Status string
@@ -33,7 +37,13 @@ type Started struct {
 type Operation struct {
 	ID        OperationID     `json:"id"`
 	Type      WorkflowName    `json:"type"`
+	Summary   string          `json:"summary,omitempty" doc:"What it does, in a line"`
+	Tenant    string          `json:"tenant,omitempty" doc:"As its input names it"`
+	Branch    string          `json:"branch,omitempty"`
+	Node      string          `json:"node,omitempty" example:"pageserver-2"`
+	Parent    OperationID     `json:"parent,omitempty" doc:"The operation that started it"`
 	Status    Status          `json:"status"`
+	Progress  *Progress       `json:"progress,omitempty"`
 	Steps     []Step          `json:"steps" doc:"Empty in a list"`
 	Waiting   string          `json:"waiting,omitempty" doc:"What it waits for, and how to end the wait"`
 	Result    json.RawMessage `json:"result,omitempty" doc:"Its report, if it makes one, also when it has failed"`
@@ -50,4 +60,7 @@ type Step struct {
 	Status   Status `json:"status"`
 	Attempts int    `json:"attempts,omitempty"`
 	Error    string `json:"error,omitempty" doc:"Why the last attempt failed"`
+
+	Note     string    `json:"note,omitempty" doc:"What a running step last said of itself"`
+	Progress *Progress `json:"progress,omitempty" doc:"Of a running step that counts its work"`
 }

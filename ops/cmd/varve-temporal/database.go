@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"go.temporal.io/api/enums/v1"
 	"go.temporal.io/server/common/config"
 	sqliteplugin "go.temporal.io/server/common/persistence/sql/sqlplugin/sqlite"
 	sqliteschema "go.temporal.io/server/schema/sqlite"
@@ -34,7 +35,10 @@ func openDatabase(dir string) (*config.SQL, error) {
 		}
 	}
 	database := sqlite(name, map[string]string{"journal_mode": "wal", "synchronous": "full"})
-	ns, err := sqliteschema.NewNamespaceConfig(clusterName, namespace, false, nil)
+	// A worker would register these too, but they would then take effect only after some seconds.
+	const keyword = enums.INDEXED_VALUE_TYPE_KEYWORD
+	attributes := map[string]enums.IndexedValueType{"Tenant": keyword, "Branch": keyword, "Node": keyword}
+	ns, err := sqliteschema.NewNamespaceConfig(clusterName, namespace, false, attributes)
 	if err != nil {
 		return nil, err
 	}

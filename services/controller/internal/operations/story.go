@@ -131,12 +131,32 @@ func text(payload *commonpb.Payload) (s string) {
 	return s
 }
 
-// operation adds what a history lacks: the attempts of activities that are still retried.
+// progress returns the progress in a payload, if it holds one.
+func progress(payload *commonpb.Payload) (p *schemas.Progress) {
+	if converter.GetDefaultDataConverter().FromPayload(payload, &p) != nil {
+		return nil
+	}
+	return p
+}
+
+// heartbeat reads an activity's last one: a note and, if the step counts its work, the count.
+func heartbeat(details []*commonpb.Payload) (note string, counted *schemas.Progress) {
+	if len(details) > 0 {
+		note = text(details[0])
+	}
+	if len(details) > 1 {
+		counted = progress(details[1])
+	}
+	return note, counted
+}
+
+// operation adds what a history lacks: the attempts and the progress of running activities.
 func (s *story) operation(pending []*workflowpb.PendingActivityInfo) schemas.Operation {
 	for _, activity := range pending {
 		if i, ok := s.byActivity[activity.GetActivityId()]; ok && s.op.Steps[i].Status == schemas.StatusRunning {
 			s.op.Steps[i].Attempts = int(activity.GetAttempt())
 			s.op.Steps[i].Error, _ = describeFailure(activity.GetLastFailure())
+			s.op.Steps[i].Note, s.op.Steps[i].Progress = heartbeat(activity.GetHeartbeatDetails().GetPayloads())
 		}
 	}
 	for i, step := range s.op.Steps {
