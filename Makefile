@@ -2,6 +2,8 @@
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 WORKFLOWCHECK := go.temporal.io/sdk/contrib/tools/workflowcheck@v0.6.0
 VERSITYGW     := github.com/versity/versitygw/cmd/versitygw@v1.8.0
+# The tests' other versions of PostgreSQL, from conda-forge.
+POSTGRESQL    := postgresql=16.14 postgresql=17.10 postgresql=18.6
 
 export AWS_EC2_METADATA_DISABLED := true
 # Every target compiles one way, so all of them, in any checkout, share one build cache.
@@ -22,9 +24,11 @@ demo: packages build
 test: test-packages build
 	go test -count=1 -timeout=45m -vet=off -skip='^TestScenario' ./...
 
-# The end-to-end tests that would take `make test` past 15 minutes on two cores. CI runs them too.
+SCENARIO_PACKAGES = $(sort $(dir $(shell grep -rl --include='*_test.go' '^func TestScenario' .)))
+
+# The tests that would take `make test` past 15 minutes on two cores. CI runs them too.
 scenarios: test-packages build
-	go test -count=1 -timeout=45m -vet=off -run='^TestScenario' ./ops/e2e
+	go test -count=1 -timeout=45m -vet=off -run='^TestScenario' $(SCENARIO_PACKAGES)
 
 lint: .tools/golangci-lint .tools/workflowcheck
 	go build ./...
@@ -48,6 +52,7 @@ packages:
 	@ops/scripts/packages.sh postgresql-15 postgresql-client-15 fuse3
 
 test-packages: packages .tools/versitygw
+	@ops/scripts/conda.sh $(POSTGRESQL) >/dev/null
 	@ops/scripts/packages.sh chromium spin gcc
 
 .tools/golangci-lint: TOOL := $(GOLANGCI_LINT)

@@ -10,10 +10,11 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/controller/catalog"
+	"github.com/pgvarve/varve/services/postgres"
 )
 
-// SupportedVersion is the version of PostgreSQL whose WAL the pageservers can replay.
-const SupportedVersion schemas.PGVersion = 15
+// SupportedVersion is the version of PostgreSQL that a tenant gets if it asks for none.
+const SupportedVersion = postgres.DefaultVersion
 
 // newTimeline returns the timeline that a working claim creates.
 func (s *Steps) newTimeline(ctx context.Context, id catalog.ClaimID) (catalog.Timeline, error) {
@@ -30,6 +31,9 @@ func (s *Steps) CheckVersion(ctx context.Context, id catalog.ClaimID) error {
 	if err != nil {
 		return err
 	}
+	if err := postgres.CheckVersion(main.Origin.PGVersion); err != nil {
+		return err
+	}
 	return s.callIfActive(ctx, schemas.RoleCompute, main.Compute, func(ctx context.Context, node schemas.Node) error {
 		installed, err := compute.New(node, s.token).Versions(ctx)
 		switch version := main.Origin.PGVersion; {
@@ -37,10 +41,9 @@ func (s *Steps) CheckVersion(ctx context.Context, id catalog.ClaimID) error {
 			return err
 		case !slices.Contains(installed, version):
 			return schemas.Errorf(schemas.CodeInvalid,
-				"PostgreSQL %d is not installed on compute agent %d, which has %v: choose one of those, or install it and name its folder with --pg-bin",
+				"PostgreSQL %d is not installed on compute agent %d, which has %v: choose one of those, or install it there "+
+					"(apt-get install postgresql-%[1]d), or name its bin folder with --pg-bin",
 				version, node.ID, installed)
-		case version != SupportedVersion:
-			return schemas.Errorf(schemas.CodeInvalid, "Varve cannot replay the WAL of PostgreSQL %d: use version %d", version, SupportedVersion)
 		}
 		return nil
 	})

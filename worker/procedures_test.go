@@ -53,7 +53,7 @@ func tenantIsCreatedAndDeleted(r *rig) {
 
 func failedCreationLeavesNoTenant(r *rig) {
 	r.fails(r.run(schemas.WorkflowCreateTenant, `{"name": "b", "pg_version": 17}`), "PostgreSQL 17 is not installed")
-	r.fails(r.run(schemas.WorkflowCreateTenant, `{"name": "b", "pg_version": 14}`), "use version 15")
+	r.fails(r.run(schemas.WorkflowCreateTenant, `{"name": "b", "pg_version": 14}`), "choose from [15 16 17 18]")
 	r.refuse(schemas.CodeBroken, "c1 POST initdb")
 	r.fails(r.run(schemas.WorkflowCreateTenant, `{"name": "b", "secondaries": 0}`), "refused c1 POST initdb")
 	r.expectRequests("p", "p2 PUT location attached@1", "p2 PUT location detached@2")

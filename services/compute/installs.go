@@ -6,10 +6,8 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pgproc"
+	"github.com/pgvarve/varve/services/postgres"
 )
-
-// supported lists the major versions whose formats Varve knows.
-var supported = []schemas.PGVersion{15}
 
 // installs remembers where PostgreSQL was found, since looking runs a program. A miss is
 // not remembered, so a version can be installed while the agent runs.
@@ -19,8 +17,8 @@ type installs struct {
 }
 
 func (i *installs) find(version schemas.PGVersion) (pgproc.Install, error) {
-	if !slices.Contains(supported, version) {
-		return pgproc.Install{}, schemas.Errorf(schemas.CodeInvalid, "Varve cannot run PostgreSQL %d: choose from %v", version, supported)
+	if err := postgres.CheckVersion(version); err != nil {
+		return pgproc.Install{}, err
 	}
 	if install, ok := i.found.Load(version); ok {
 		return install.(pgproc.Install), nil
@@ -33,7 +31,7 @@ func (i *installs) find(version schemas.PGVersion) (pgproc.Install, error) {
 }
 
 func (i *installs) versions() []schemas.PGVersion {
-	return slices.DeleteFunc(slices.Clone(supported), func(version schemas.PGVersion) bool {
+	return slices.DeleteFunc(postgres.Versions(), func(version schemas.PGVersion) bool {
 		_, err := i.find(version)
 		return err != nil
 	})

@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/url"
 	"os"
-	"os/exec"
 	"strings"
 	"syscall"
 
@@ -51,7 +50,7 @@ func (a *app) psql() *cobra.Command {
 	var psqlArgs []string
 	cmd := a.onBranch("psql TENANT/BRANCH [-- ARGS]", "Run psql on a branch, and start its endpoint if need be",
 		func(ctx context.Context, api *controller.Client, tenant, branch string) error {
-			program, err := a.findPsql()
+			program, err := a.findPsql(ctx, api, tenant)
 			if err != nil {
 				return err
 			}
@@ -75,17 +74,14 @@ func (a *app) psql() *cobra.Command {
 	return cmd
 }
 
-func (a *app) findPsql() (string, error) {
-	if program, err := exec.LookPath("psql"); err == nil {
-		return program, nil
+// findPsql prefers the tenant's own version: an older psql's \d commands can fail.
+func (a *app) findPsql(ctx context.Context, api *controller.Client, name string) (string, error) {
+	tenant, err := api.Tenant(ctx, name)
+	if err != nil {
+		return "", err
 	}
-	cluster, _ := local.Open(a.dir) // With no local cluster, Find looks in the usual places.
-	if install, err := pgproc.Find(cluster.PGBin, 15); err == nil {
-		if program, err := exec.LookPath(install.Program("psql")); err == nil {
-			return program, nil
-		}
-	}
-	return "", schemas.Errorf(schemas.CodeInvalid, "psql is not installed: install it (apt-get install postgresql-client-15), or put it on PATH")
+	cluster, _ := local.Open(a.dir) // With no local cluster, only the usual places are searched.
+	return pgproc.FindClient(cluster.PGBin, tenant.PGVersion, "psql")
 }
 
 // libpqEnvironment points psql at the URL through variables, which keeps the password

@@ -19,11 +19,10 @@ import (
 )
 
 const (
-	catalogVersion schemas.PGVersion = 15
-	catalogAccount schemas.Account   = 0
-	catalogUser                      = "varve"
-	catalogData                      = "data"
-	catalogDraft                     = "data.new"
+	catalogAccount schemas.Account = 0
+	catalogUser                    = "varve"
+	catalogData                    = "data"
+	catalogDraft                   = "data.new"
 )
 
 // CatalogURL returns the catalog's address, with its password.
@@ -48,8 +47,20 @@ func (c Cluster) catalogRecipe() recipe {
 	}
 }
 
+// findCatalogServer returns the version that made the catalog. Any will do for a new one.
+func (c Cluster) findCatalogServer() (pgproc.Install, error) {
+	version, err := pgproc.VersionIn(filepath.Join(c.dirOf(schemas.RoleCatalog, 1), catalogData))
+	if errors.Is(err, fs.ErrNotExist) {
+		return pgproc.FindAny(c.PGBin)
+	}
+	if err != nil {
+		return pgproc.Install{}, err
+	}
+	return pgproc.Find(c.PGBin, version)
+}
+
 func (c Cluster) runCatalog(ctx context.Context, wait func(*exec.Cmd) error) error {
-	install, err := pgproc.Find(c.PGBin, catalogVersion)
+	install, err := c.findCatalogServer()
 	if err != nil {
 		return err
 	}

@@ -14,7 +14,6 @@ import (
 	"github.com/pgvarve/varve/services/controller/catalog"
 	"github.com/pgvarve/varve/services/durable"
 	"github.com/pgvarve/varve/services/objectstore"
-	"github.com/pgvarve/varve/services/pgproc"
 	"github.com/pgvarve/varve/services/rest"
 )
 
@@ -36,7 +35,7 @@ func (c Cluster) Check(ctx context.Context) error {
 	if _, err := findPrograms(); err != nil {
 		return err
 	}
-	if _, err := pgproc.Find(c.PGBin, catalogVersion); err != nil {
+	if _, err := c.findCatalogServer(); err != nil {
 		return err
 	}
 	if _, err := os.Stat(c.path(settingsFile)); err == nil {

@@ -25,7 +25,6 @@ const (
 )
 
 const (
-	version      = 15
 	account      = 9999
 	startTimeout = 2 * time.Minute
 )
@@ -63,8 +62,7 @@ func Init(t testing.TB, settings ...string) *Server {
 // Empty returns a server whose DataDir the caller creates and fills.
 func Empty(t testing.TB, settings ...string) *Server {
 	t.Helper()
-	install, err := pgproc.Find(nil, version)
-	must(t, err)
+	install := Install(t)
 	home, err := pgproc.OpenHome(t.TempDir(), account)
 	must(t, err)
 	s := &Server{DataDir: home.Path("data"), Home: home, Install: install, Settings: settings}
