@@ -52,6 +52,8 @@ type Operation struct {
 	StartedAt time.Time       `json:"started_at"`
 	EndedAt   time.Time       `json:"ended_at,omitzero"`
 	URL       string          `json:"url,omitempty" doc:"Its page in the Temporal UI"`
+
+	Partitions []SplitPartition `json:"partitions,omitempty" doc:"Of a split, the phase of each; left out of a list"`
 }
 
 // Step is one step of an operation.

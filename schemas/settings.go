@@ -13,6 +13,8 @@ type TenantSettings struct {
 	PITR               time.Duration `json:"pitr_ns"`
 	GCHorizon          int64         `json:"gc_horizon"`          // Bytes of WAL behind each head.
 	CheckpointDistance int64         `json:"checkpoint_distance"` // Bytes of WAL between flushes; 0 for the pageserver's.
+	// SplitThreshold is the share of a branch's logical size past which a partition splits; 0 for never.
+	SplitThreshold int64 `json:"split_threshold,omitempty"`
 }
 
 // DefaultSettings returns the settings of a new tenant.
@@ -40,6 +42,28 @@ var settings = map[string]setting{
 		show: func(s TenantSettings) string { return FormatSize(s.CheckpointDistance) },
 		set:  setCheckpointDistance,
 	},
+	"split_threshold": {show: showSplitThreshold, set: setSplitThreshold},
+}
+
+// minSplitThreshold keeps a forgotten unit from splitting a tenant as far as it can go.
+const minSplitThreshold = 1 << 20
+
+func showSplitThreshold(s TenantSettings) string {
+	if s.SplitThreshold == 0 {
+		return "off"
+	}
+	return FormatSize(s.SplitThreshold)
+}
+
+func setSplitThreshold(s *TenantSettings, text string) (err error) {
+	if strings.EqualFold(text, "off") {
+		text = "0"
+	}
+	s.SplitThreshold, err = ParseSize(text)
+	if s.SplitThreshold != 0 && s.SplitThreshold < minSplitThreshold {
+		return Errorf(CodeInvalid, "%q is too small, and a split cannot be undone: write at least %s, or off", text, FormatSize(minSplitThreshold))
+	}
+	return err
 }
 
 func setCheckpointDistance(s *TenantSettings, text string) (err error) {

@@ -110,7 +110,7 @@ func resetKeepsNameURLAndOldHead(t *testing.T, c *cluster, main string) {
 
 func settingsBoundTheHistory(t *testing.T, c *cluster, main string) {
 	empty := get[schemas.Tenant](c, "tenant", "show", "shop")
-	equal(t, "the default settings", fmt.Sprint(empty.Settings), "map[checkpoint_distance:0 gc_horizon:64MiB pitr:7d]")
+	equal(t, "the default settings", fmt.Sprint(empty.Settings), "map[checkpoint_distance:0 gc_horizon:64MiB pitr:7d split_threshold:off]")
 	c.refuses(1, "checkpoint_distance, gc_horizon, pitr", "tenant", "set", "shop", "pitr=0", "ptir=1d")
 	c.refuses(1, "a unit", "tenant", "set", "shop", "pitr=7")
 	c.refuses(2, "KEY=VALUE", "tenant", "set", "shop", "pitr=7", "days")

@@ -99,7 +99,8 @@ func (a *app) tenantSet() *cobra.Command {
 
   pitr                 keep the history of this much time (default 7d)
   gc_horizon           and of at least this much WAL (default 64MB)
-  checkpoint_distance  WAL between two flushes of a branch (default 0, for the pageserver's own)`
+  checkpoint_distance  WAL between two flushes of a branch (default 0, for the pageserver's own)
+  split_threshold      split when a partition's share of a branch passes this size (default off)`
 	return cmd
 }
 

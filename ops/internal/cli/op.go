@@ -25,7 +25,7 @@ func (a *app) op() *cobra.Command {
 			return run(ctx, api, schemas.OperationID(args[0]))
 		})
 	}
-	return group("op", "Watch and cancel operations",
+	return group("op", "Watch, pause and cancel operations", a.opPause(), a.opResume(),
 		listing(a, "list", "List the newest operations", whole((*controller.Client).Operations), "ID TYPE STATUS STARTED",
 			func(op schemas.Operation) []any { return []any{op.ID, op.Type, op.Status, clock(op.StartedAt)} }),
 		byID("show ID", "Show an operation and its steps", func(ctx context.Context, api *controller.Client, id schemas.OperationID) error {
@@ -57,6 +57,7 @@ func drawOperation(t table, op schemas.Operation) {
 	t.optional("Error", op.Error)
 	t.optional("Result", string(op.Result))
 	t.optional("Temporal UI", op.URL)
+	drawSplit(t, op.Partitions)
 	t.row()
 	t.row("STEP", "STATUS", "LAST ERROR")
 	for _, step := range op.Steps {

@@ -33,3 +33,19 @@ func (c *Client) Cancel(ctx context.Context, id schemas.OperationID) error {
 	_, err := call[rest.None](ctx, c, http.MethodPost, nil, operationPath+"/cancel", string(id))
 	return err
 }
+
+// Pause asks a long operation to hold at its next safe point. Its status is paused once it is there.
+func (c *Client) Pause(ctx context.Context, id schemas.OperationID) (schemas.Started, error) {
+	return call[schemas.Started](ctx, c, http.MethodPost, nil, operationPath+"/pause", string(id))
+}
+
+// Resume lets an operation go on that is paused, or has been asked to pause.
+func (c *Client) Resume(ctx context.Context, id schemas.OperationID) (schemas.Started, error) {
+	return call[schemas.Started](ctx, c, http.MethodPost, nil, operationPath+"/resume", string(id))
+}
+
+// Split starts the operation that doubles a tenant's partitions.
+func (c *Client) Split(ctx context.Context, in schemas.SplitInput) (schemas.Started, error) {
+	body := schemas.SplitRequest{Partitions: in.Partitions, NoSpread: in.NoSpread}
+	return call[schemas.Started](ctx, c, http.MethodPost, body, tenantPath+"/split", in.Tenant)
+}

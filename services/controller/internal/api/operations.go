@@ -22,7 +22,7 @@ type (
 		ID   string `path:"id"`
 		Wait string `query:"wait" example:"30s" doc:"How long to wait for it to end, up to a minute"`
 	}
-	cancelRequest struct {
+	operationRequest struct {
 		ID string `path:"id"`
 	}
 )
@@ -31,6 +31,8 @@ func (a *API) operationRoutes(r router) {
 	serve(r, "GET "+operationsPath, "list-operations", "List the latest operations, newest first", a.listOperations)
 	serve(r, "GET "+operationPath, "show-operation", "Show an operation with its steps, or wait for its end", a.showOperation)
 	serve(r, "POST "+operationPath+"/cancel", "cancel-operation", "Undo an operation, unless it is past its point of no return", a.cancelOperation)
+	serve(r, "POST "+operationPath+"/pause", "pause-operation", "Hold a long operation at its next safe point", a.setPaused(true))
+	serve(r, "POST "+operationPath+"/resume", "resume-operation", "Let a paused operation go on", a.setPaused(false))
 }
 
 func (a *API) listOperations(ctx context.Context, in *operationsRequest) ([]schemas.Operation, error) {
@@ -45,7 +47,13 @@ func (a *API) showOperation(ctx context.Context, in *showOperationRequest) (sche
 	return a.Temporal.Get(ctx, schemas.OperationID(in.ID), min(wait, maxWait))
 }
 
-func (a *API) cancelOperation(ctx context.Context, in *cancelRequest) (schemas.Started, error) {
+func (a *API) cancelOperation(ctx context.Context, in *operationRequest) (schemas.Started, error) {
 	id := schemas.OperationID(in.ID)
 	return schemas.Started{ID: id}, a.Temporal.Cancel(ctx, id)
+}
+
+func (a *API) setPaused(paused bool) func(context.Context, *operationRequest) (schemas.Started, error) {
+	return func(ctx context.Context, in *operationRequest) (schemas.Started, error) {
+		return a.Temporal.SetPaused(ctx, schemas.OperationID(in.ID), paused)
+	}
 }

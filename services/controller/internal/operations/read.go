@@ -83,6 +83,9 @@ func (t *Temporal) outline(info *workflowpb.WorkflowExecutionInfo) schemas.Opera
 		op.EndedAt = info.GetCloseTime().AsTime()
 	} else {
 		op.Waiting = text(info.GetMemo().GetFields()[schemas.MemoWaiting])
+		if text(info.GetMemo().GetFields()[schemas.MemoPaused]) != "" {
+			op.Status = schemas.StatusPaused
+		}
 	}
 	return op
 }
