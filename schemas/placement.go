@@ -29,6 +29,9 @@ type Location struct {
 	// Holder gives a secondary the REST URL of the attached pageserver. It can change
 	// without a new Revision.
 	Holder string `json:"holder,omitempty"`
+	// Splitting has the replica keep a child beside it, which learns its state. Without it, or
+	// at another ballot, the child is discarded, unless Count has doubled. A change raises the Revision.
+	Splitting bool `json:"splitting,omitempty"`
 }
 
 // PartitionRoute says where a partition is attached. The highest ballot wins.
