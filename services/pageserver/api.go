@@ -108,12 +108,13 @@ func (s *server) compact(r *http.Request, _ rest.None) (rest.None, error) {
 	return rest.None{}, a.Compact(r.Context())
 }
 
-func (s *server) lease(r *http.Request, lease client.Lease) (rest.None, error) {
+func (s *server) lease(r *http.Request, lease client.Lease) (client.LeaseGrant, error) {
 	a, t, err := s.timelineToRead(r)
 	if err != nil {
-		return rest.None{}, err
+		return client.LeaseGrant{}, err
 	}
-	return rest.None{}, a.Lease(t.ID, lease.Holder, lease.LSN, lease.TTL)
+	err = a.Lease(t.ID, lease.Holder, lease.LSN, lease.TTL)
+	return client.LeaseGrant{Count: a.Share().Count}, err
 }
 
 func (s *server) importTimeline(r *http.Request, _ rest.None) (schemas.LogOrigin, error) {

@@ -1,6 +1,7 @@
 package pageserver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/schemas/wire"
+	"github.com/pgvarve/varve/services/pageserver/internal/kv"
 	"github.com/pgvarve/varve/services/pageserver/internal/metrics"
 	"github.com/pgvarve/varve/services/pageserver/internal/partition"
 	"github.com/pgvarve/varve/services/pageserver/internal/pgdata"
@@ -123,7 +125,7 @@ func (c *pageConn) send(frame []byte) {
 
 func (s *server) answer(ctx context.Context, c *pageConn, request *protocol.Request) {
 	began := time.Now()
-	t, err := s.timelineFor(ctx, request)
+	a, t, err := s.timelineFor(ctx, request)
 	if err == nil {
 		if err = c.reads.admit(ctx, request.Count); err == nil {
 			defer c.reads.release(request.Count)
@@ -135,8 +137,11 @@ func (s *server) answer(ctx context.Context, c *pageConn, request *protocol.Requ
 	if err == nil {
 		frame, err = readPages(ctx, t, frame, request)
 	}
+	if errors.Is(err, kv.ErrForeign) { // The partition was split after it had admitted the request.
+		err = cmp.Or(a.Admit(request.Hash), err)
+	}
 	if err != nil {
-		frame = wire.AppendError(protocol.BeginReply((*buf)[:0], protocol.TypeFailure, request.ID), err)
+		frame = protocol.AppendFailure(protocol.BeginReply((*buf)[:0], protocol.TypeFailure, request.ID), err)
 	} else {
 		metrics.PagesServed.Add(ctx, int64(request.Count))
 	}
@@ -146,19 +151,22 @@ func (s *server) answer(ctx context.Context, c *pageConn, request *protocol.Requ
 }
 
 // timelineFor waits only for NotModifiedSince, since later WAL cannot matter.
-func (s *server) timelineFor(ctx context.Context, request *protocol.Request) (*timeline.Timeline, error) {
+func (s *server) timelineFor(ctx context.Context, request *protocol.Request) (*partition.Attachment, *timeline.Timeline, error) {
 	if err := request.Check(); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	a, err := s.partitions.ForReads(request.Partition)
+	if schemas.CodeOf(err) == schemas.CodeUnavailable {
+		return nil, nil, protocol.Refuse(protocol.ObjectNotFound, 0, "%v", err)
+	}
+	if err == nil {
+		err = a.Admit(request.Hash)
+	}
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	if share := a.Share(); request.Hash.Partition(share.Count) != share.Index {
-		return nil, schemas.Errorf(schemas.CodeUnavailable, "block %d of %s belongs to partition %d of %d, not to %d: refresh the tenant's route",
-			request.First, request.Rel, request.Hash.Partition(share.Count), share.Count, share.Index)
-	}
-	return readable(ctx, a, request.Timeline, request.NotModifiedSince)
+	t, err := readable(ctx, a, request.Timeline, request.NotModifiedSince)
+	return a, t, err
 }
 
 func readPages(ctx context.Context, t *timeline.Timeline, dst []byte, request *protocol.Request) ([]byte, error) {

@@ -96,6 +96,9 @@ func (s *server) locate(r *http.Request, request client.LocateRequest) (none cli
 	if err != nil {
 		return none, err
 	}
+	if index := a.Share().Index; index != 0 {
+		return none, schemas.Errorf(schemas.CodeInvalid, "partition %d lists neither records nor commits: ask partition 0 to find a point", index)
+	}
 	at, needed := request.At, request.Head
 	if at.Time.IsZero() {
 		// When the log ends at a page's edge, PostgreSQL's insert position is past the next page's header.

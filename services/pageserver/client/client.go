@@ -95,7 +95,7 @@ func (c *Client) Import(ctx context.Context, p schemas.PartitionRef, id schemas.
 }
 
 // Branch makes a timeline from its parent, and commits it. It waits for options.At,
-// and rounds that down to the end of a record.
+// which partition 0 rounds down to the end of a record. Others must be given such an end.
 func (c *Client) Branch(ctx context.Context, p schemas.PartitionRef, id schemas.TimelineID, options BranchOptions) (schemas.LogOrigin, error) {
 	return rest.Call[schemas.LogOrigin](ctx, c.api, http.MethodPut, timelinePath(p, id)+"/branch", options)
 }

@@ -108,7 +108,7 @@ func (c *conn) receive() {
 
 func deliver(t wire.Type, fields *wire.Fields, dst []byte) error {
 	if t == protocol.TypeFailure {
-		return fields.Failure()
+		return protocol.ParseFailure(fields)
 	}
 	pages := fields.Rest()
 	if t != protocol.TypePages || len(pages) != len(dst) {

@@ -4,7 +4,9 @@ import (
 	"context"
 	"crypto/rand"
 	"log/slog"
+	"math/bits"
 	"net/http"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -30,6 +32,11 @@ type Lease struct {
 	Holder string        `json:"holder"`
 	LSN    schemas.LSN   `json:"lsn"`
 	TTL    time.Duration `json:"ttl_ns"`
+}
+
+// LeaseGrant answers a Lease.
+type LeaseGrant struct {
+	Count schemas.PartitionCount `json:"partition_count"` // The partition's own.
 }
 
 // Hold keeps a timeline readable at what oldest returns, which must never fall, until
@@ -66,23 +73,47 @@ func keepLease(ctx context.Context, oldest func() schemas.LSN, send func(context
 	_ = send(ctx, lease) // Otherwise it expires.
 }
 
-// lease tells every partition, wherever it is, and retries as ReadPages does.
+// lease tells every partition, wherever it is, and retries as ReadPages does. Each answers
+// with its count, and so shows the children that the route lacks.
 func (r *Router) lease(ctx context.Context, id schemas.TimelineID, lease Lease) error {
-	r.mu.Lock()
-	count := len(r.links)
-	r.mu.Unlock()
-	var group errgroup.Group // All at once: partitions that are away must not cost the others their leases.
-	for index := range count {
+	var (
+		group errgroup.Group // All at once: partitions that are away must not cost the others their leases.
+		told  sync.Map
+		tell  func(schemas.PartitionIndex)
+	)
+	tell = func(index schemas.PartitionIndex) {
+		if _, again := told.LoadOrStore(index, true); again {
+			return
+		}
 		group.Go(func() error {
-			return r.persist(ctx, schemas.PartitionHash(index), func(l *link) error {
-				ctx, cancel := context.WithCancel(ctx)
-				defer cancel()
-				defer context.AfterFunc(l.life, cancel)()
-				path := timelinePath(schemas.PartitionRef{Tenant: r.tenant, Index: l.route.Index}, id) + "/lease"
-				_, err := rest.Call[rest.None](ctx, rest.NewClient(l.route.Node.API, r.token), http.MethodPut, path, lease)
-				return err
-			})
+			count, err := r.leaseOne(ctx, index, id, lease)
+			for step := schemas.PartitionIndex(1) << bits.Len32(uint32(index)); step < schemas.PartitionIndex(count); step *= 2 {
+				tell(index + step)
+			}
+			return err
 		})
 	}
+	r.mu.Lock()
+	serving := r.route.Serving()
+	r.mu.Unlock()
+	for _, p := range serving {
+		tell(p.Index)
+	}
 	return group.Wait()
+}
+
+func (r *Router) leaseOne(ctx context.Context, index schemas.PartitionIndex, id schemas.TimelineID, lease Lease) (schemas.PartitionCount, error) {
+	var grant LeaseGrant
+	hash := schemas.PartitionHash(index)
+	err := r.persist(ctx, hash, func(l target) (err error) {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(l.life, cancel)()
+		grant, err = rest.Call[LeaseGrant](ctx, rest.NewClient(l.route.Node.API, r.token), http.MethodPut, timelinePath(l.ref, id)+"/lease", lease)
+		if err == nil && grant.Count != 0 && hash.Partition(grant.Count) != l.ref.Index {
+			return protocol.Refuse(protocol.ParentPartitionMisused, grant.Count, "partition %d has left partition %s", index, l.ref)
+		}
+		return err
+	})
+	return min(grant.Count, schemas.MaxPartitions), err
 }

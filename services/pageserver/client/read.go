@@ -68,17 +68,16 @@ func pieceSize(first schemas.BlockNumber, dst []byte) int {
 
 func (r *Router) readPiece(ctx context.Context, piece PageRequest, dst []byte) error {
 	hash := schemas.HashPage(piece.Rel, piece.First)
-	return r.persist(ctx, hash, func(l *link) error {
+	return r.persist(ctx, hash, func(l target) error {
 		ctx, cancel := context.WithTimeoutCause(ctx, attemptTimeout, errStalled)
 		defer cancel()
 		defer context.AfterFunc(l.life, cancel)()
-		c, err := r.connect(ctx, l)
+		c, err := r.connect(ctx, l.link)
 		if err != nil {
 			return err
 		}
 		return c.read(ctx, protocol.Request{
-			Partition: schemas.PartitionRef{Tenant: r.tenant, Index: l.route.Index},
-			Hash:      hash, Timeline: piece.Timeline,
+			Partition: l.ref, Hash: hash, Timeline: piece.Timeline,
 			Rel: piece.Rel, First: piece.First, Count: len(dst) / schemas.PageSize,
 			LSN: piece.LSN, NotModifiedSince: piece.NotModifiedSince,
 		}, dst)
@@ -91,7 +90,7 @@ func (r *Router) readPiece(ctx context.Context, piece PageRequest, dst []byte) e
 func (r *Router) Snapshot(ctx context.Context, id schemas.TimelineID, lsn schemas.LSN) (body io.ReadCloser, err error) {
 	path := timelinePath(schemas.PartitionRef{Tenant: r.tenant}, id) + "/snapshot?lsn=" + url.QueryEscape(lsn.String())
 	const firstPartition schemas.PartitionHash = 0
-	err = r.persist(ctx, firstPartition, func(l *link) error {
+	err = r.persist(ctx, firstPartition, func(l target) error {
 		ctx, cancel := context.WithCancel(ctx)
 		defer context.AfterFunc(l.life, cancel)()
 		stream, err := rest.NewClient(l.route.Node.API, r.token).Stream(ctx, http.MethodGet, path, nil)
@@ -113,62 +112,4 @@ type cancelOnClose struct {
 func (c cancelOnClose) Close() error {
 	defer c.cancel()
 	return c.ReadCloser.Close()
-}
-
-// refreshWhileStalled asks for the route again and again until stop is called, because
-// the partition of a pageserver that hangs moves only once that has been noticed.
-func (r *Router) refreshWhileStalled() (stop func()) {
-	stopped := make(chan struct{})
-	stall := time.AfterFunc(stallAfter, func() {
-		for {
-			r.startRefresh()
-			select {
-			case <-time.After(stallAfter / 2):
-			case <-stopped:
-				return
-			}
-		}
-	})
-	return func() {
-		stall.Stop()
-		close(stopped)
-	}
-}
-
-// persist calls try on the link that owns hash, until it succeeds or cannot.
-func (r *Router) persist(ctx context.Context, hash schemas.PartitionHash, try func(*link) error) error {
-	for backoff := firstBackoff; ; backoff = min(2*backoff, longestBackoff) {
-		var moved <-chan struct{}
-		l, err := r.linkFor(hash)
-		if err == nil {
-			stop := r.refreshWhileStalled()
-			err = try(l)
-			stop()
-			if err == nil {
-				return nil
-			}
-			moved = l.life.Done()
-		}
-		if schemas.CodeOf(err) == schemas.CodeNotFound {
-			// A pageserver that has lost the partition does not know its newer branches.
-			select {
-			case <-r.startRefresh():
-			case <-ctx.Done():
-			}
-		}
-		if l == nil || l.life.Err() == nil {
-			if !schemas.Retryable(err) {
-				return err
-			}
-			r.startRefresh()
-		}
-		select {
-		case <-moved:
-		case <-time.After(backoff):
-		case <-ctx.Done():
-		}
-		if ctx.Err() != nil {
-			return schemas.Errorf(schemas.CodeUnavailable, "gave up on the pageservers (%w); the last try said: %w", ctx.Err(), err)
-		}
-	}
 }

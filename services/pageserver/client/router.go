@@ -2,18 +2,12 @@ package client
 
 import (
 	"context"
-	"log/slog"
 	"sync"
 	"time"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/schemas/wire"
 	"github.com/pgvarve/varve/services/pageserver/internal/protocol"
-)
-
-const (
-	refreshTimeout = 2 * time.Second
-	refreshPause   = 100 * time.Millisecond // The least time between two refreshes.
 )
 
 var (
@@ -24,32 +18,36 @@ var (
 // Router sends an endpoint's reads to wherever each partition of its tenant is
 // attached. It is safe for concurrent use.
 type Router struct {
-	tenant  schemas.TenantID
-	token   schemas.Secret
-	refresh func(context.Context) (schemas.TenantRoute, error)
-	life    context.Context
-	end     context.CancelCauseFunc
-	tasks   sync.WaitGroup
+	tenant schemas.TenantID
+	token  schemas.Secret
+	askAll func(context.Context) (schemas.TenantRoute, error)
+	askOne func(context.Context, schemas.PartitionIndex) (schemas.TenantRoute, error)
+	life   context.Context
+	end    context.CancelCauseFunc
+	tasks  sync.WaitGroup
 
 	mu         sync.Mutex
-	links      []*link       // By partition.
-	refreshing chan struct{} // Closed when the refresh under way ends; nil if there is none.
+	route      schemas.TenantRoute
+	links      map[schemas.PartitionIndex]*link // One for each partition that serves.
+	refreshing *refresh                         // Nil if there is none.
 	refreshed  time.Time
 }
 
 // link is the way to one partition, for as long as it stays on one node.
 type link struct {
-	route   schemas.PartitionRoute // Its ballot is guarded by Router.mu.
+	route   schemas.PartitionRoute
 	life    context.Context
 	end     context.CancelCauseFunc
 	dialing chan struct{} // A lock on conn, whose wait can be cancelled.
 	conn    *conn
+	// counts is what the partition, and its children on this node, have told. Router.mu guards it.
+	counts map[schemas.PartitionIndex]schemas.PartitionCount
 }
 
 // NewRouter returns a Router that starts from route. When reads fail or stall it
 // calls refresh, which may be nil, for a newer route. Reads do not depend on it.
 func NewRouter(route schemas.TenantRoute, token schemas.Secret, refresh func(ctx context.Context) (schemas.TenantRoute, error)) *Router {
-	r := &Router{tenant: route.Tenant, token: token, refresh: refresh}
+	r := &Router{tenant: route.Tenant, token: token, askAll: refresh}
 	r.life, r.end = context.WithCancelCause(context.Background())
 	r.Update(route)
 	return r
@@ -63,17 +61,18 @@ func (r *Router) Update(route schemas.TenantRoute) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for i, next := range route.Partitions {
-		switch {
-		case i == len(r.links):
-			r.links = append(r.links, r.newLink(next))
-		case next.Ballot < r.links[i].route.Ballot:
-		case next.Node == r.links[i].route.Node:
-			r.links[i].route.Ballot = next.Ballot
-		default: // With an equal ballot, the node has come back at another address.
-			r.links[i].end(errMoved)
-			r.links[i] = r.newLink(next)
+	old := r.links
+	r.route, r.links = r.route.Merge(route), map[schemas.PartitionIndex]*link{}
+	for _, p := range r.route.Serving() {
+		if l := old[p.Index]; l != nil && l.route.Node == p.Node {
+			r.links[p.Index] = l
+			delete(old, p.Index)
+		} else {
+			r.links[p.Index] = r.newLink(p)
 		}
+	}
+	for _, l := range old {
+		l.end(errMoved)
 	}
 }
 
@@ -86,21 +85,9 @@ func (r *Router) Close() {
 }
 
 func (r *Router) newLink(route schemas.PartitionRoute) *link {
-	l := &link{route: route, dialing: make(chan struct{}, 1)}
+	l := &link{route: route, dialing: make(chan struct{}, 1), counts: map[schemas.PartitionIndex]schemas.PartitionCount{}}
 	l.life, l.end = context.WithCancelCause(r.life)
 	return l
-}
-
-func (r *Router) linkFor(hash schemas.PartitionHash) (*link, error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.life.Err() != nil {
-		return nil, errClosed
-	}
-	if len(r.links) == 0 {
-		return nil, schemas.Errorf(schemas.CodeUnavailable, "tenant %s is attached to no pageserver: see `varve pageserver list`", r.tenant)
-	}
-	return r.links[hash.Partition(schemas.PartitionCount(len(r.links)))], nil
 }
 
 func (r *Router) connect(ctx context.Context, l *link) (*conn, error) {
@@ -130,45 +117,4 @@ func (r *Router) connect(ctx context.Context, l *link) (*conn, error) {
 		c.receive()
 	})
 	return c, nil
-}
-
-// startRefresh asks for a newer route in the background, so that a controller that
-// is down holds up no read. The channel is closed when that has ended.
-func (r *Router) startRefresh() <-chan struct{} {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.refreshing != nil {
-		return r.refreshing
-	}
-	done := make(chan struct{})
-	if r.refresh == nil || r.life.Err() != nil {
-		close(done)
-		return done
-	}
-	r.refreshing = done
-	pause := refreshPause - time.Since(r.refreshed)
-	r.tasks.Go(func() {
-		defer close(done)
-		r.refreshAfter(pause)
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.refreshing, r.refreshed = nil, time.Now()
-	})
-	return done
-}
-
-func (r *Router) refreshAfter(pause time.Duration) {
-	select {
-	case <-time.After(pause):
-	case <-r.life.Done():
-		return
-	}
-	ctx, cancel := context.WithTimeout(r.life, refreshTimeout)
-	defer cancel()
-	route, err := r.refresh(ctx)
-	if err != nil {
-		slog.Debug("cannot refresh a route", "tenant", r.tenant, "error", err)
-		return
-	}
-	r.Update(route)
 }

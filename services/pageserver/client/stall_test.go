@@ -22,7 +22,7 @@ func TestReadThatHangsFindsAMoveWithinASecond(t *testing.T) {
 			return routeTo(2), nil
 		})
 		defer r.Close()
-		err := r.persist(t.Context(), 0, func(l *link) error {
+		err := r.persist(t.Context(), 0, func(l target) error {
 			if l.route.Node.ID == 2 {
 				return nil
 			}

@@ -32,6 +32,9 @@ type Version struct {
 // ErrNotFound means that a key has no version at or below the LSN asked for.
 var ErrNotFound = errors.New("no such key")
 
+// ErrForeign means that a key is not in the partition's Share.
+var ErrForeign = errors.New("belongs to another partition")
+
 // Rebuild appends to dst the value that versions make. They come oldest first; the
 // first is an Image or an Init, and the rest are Deltas. It neither changes nor
 // keeps their data, and is safe for concurrent use.

@@ -75,6 +75,8 @@ type Info struct {
 	Extents kv.Keyspace `json:"extents"`
 	// Pages counts its keys that are pages of relations.
 	Pages int64 `json:"pages,omitempty"`
+	// Count is how many partitions its keys were chosen for. Zero, from older releases, is 1.
+	Count schemas.PartitionCount `json:"partition_count,omitempty"`
 }
 
 // Footprint returns the keys that the layer has something to say about. An image also

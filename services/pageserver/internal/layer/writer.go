@@ -23,6 +23,8 @@ const (
 
 // Writer writes a layer file in one pass.
 type Writer struct {
+	Count schemas.PartitionCount // For the file's Info.
+
 	out     *bufio.Writer // It keeps the first error, so only some writes are checked.
 	size    int64
 	started bool
@@ -82,7 +84,7 @@ func (w *Writer) Finish(name Name) (Info, error) {
 	if err := w.endIndex(); err != nil {
 		return Info{}, err
 	}
-	info := Info{Name: name, ID: rand.Uint64(), Extents: w.extents.finish(), Pages: w.pages}
+	info := Info{Name: name, ID: rand.Uint64(), Extents: w.extents.finish(), Pages: w.pages, Count: w.Count}
 	root := wire.AppendText(binary.BigEndian.AppendUint64(nil, info.ID), name.String())
 	var at pointer
 	if err := w.writeBlock(append(root, w.root...), codecNone, &at); err != nil {

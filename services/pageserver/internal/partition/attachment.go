@@ -41,6 +41,7 @@ type Attachment struct {
 	commits   effort
 	dirty     chan struct{} // Wakes the committer.
 	holds     atomic.Int32  // Callers that are flushing, and will ask for a commit.
+	refusing  atomic.Bool   // Its partition_version is -1.
 	grace     *outcome      // Done once every holder has had time to bring its lease here.
 
 	mu         sync.RWMutex
@@ -68,6 +69,7 @@ func (p *partition) newAttachment(t *tenure, session string, grant schemas.TxnGr
 	a.config = timeline.Config{
 		Shelf: p.shelf, Budget: p.set.budget, Rebuild: env.Format.Rebuild, CheckpointDistance: env.CheckpointDistance,
 		Settings: a.Settings, Keyspace: a.keyspace, OnFlush: a.filesChanged,
+		Scope: timeline.NewScope(kv.Share{Index: p.ref.Index, Count: t.location.Count}, env.Format.Keeps),
 	}
 	return a
 }
@@ -169,11 +171,6 @@ func (a *Attachment) lines() []*line {
 	a.mu.RLock()
 	defer a.mu.RUnlock()
 	return slices.Collect(maps.Values(a.timelines))
-}
-
-// Share returns the part of the tenant's pages that the partition keeps.
-func (a *Attachment) Share() kv.Share {
-	return kv.Share{Index: a.location.Partition.Index, Count: a.location.Count}
 }
 
 // Settings returns the tenant's settings. They can change while it is attached.

@@ -158,6 +158,9 @@ func (a *Attachment) compact(ctx context.Context, t *timeline.Timeline, effort t
 			return false, schemas.Errorf(schemas.CodeUnavailable, "cannot compact partition %s: %w", a.location.Partition, ctx.Err())
 		}
 	}
+	if err := a.config.Scope.Settle(ctx, a.allTimelines); err != nil {
+		return false, err
+	}
 	failure := a.advanceCutoff(ctx, t)
 	more, err = t.Compact(ctx, effort)
 	if _, missing := a.Timeline(t.ID); missing != nil {
@@ -174,7 +177,7 @@ func (a *Attachment) advanceCutoff(ctx context.Context, t *timeline.Timeline) (e
 	settings, format, head, from := a.Settings(), a.env.Format, t.LastRecord(), t.Cutoff()
 	_, consistent := t.Files()
 	lsn := t.Leased(min(consistent, head-min(head, schemas.LSN(settings.GCHorizon))))
-	if a.location.Count > 1 { // A recovery from the store starts where the slowest partition is.
+	if a.Share().Count > 1 { // A recovery from the store starts where the slowest partition is.
 		a.mu.RLock()
 		lsn = min(lsn, a.floors[t.ID])
 		a.mu.RUnlock()

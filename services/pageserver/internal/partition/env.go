@@ -52,9 +52,12 @@ type Follow func(ctx context.Context, source safekeeper.FollowConfig, deliver fu
 // Format is all that a partition needs to know of what its keys and its WAL mean.
 type Format interface {
 	Rebuild(dst []byte, key schemas.Key, versions []kv.Version) ([]byte, error)
+	// Keeps reports whether a key belongs in a partition.
+	Keeps(share kv.Share, key schemas.Key) bool
 	Import(ctx context.Context, tar io.Reader, share kv.Share, put func(schemas.Key, []byte) error) (schemas.LogOrigin, error)
 	NewIngest(ctx context.Context, w kv.Writer, share kv.Share, origin schemas.LogOrigin, from schemas.LSN) (Ingest, error)
 	// RecordAt finds the last record that ends at or before at, which t has ingested.
+	// Outside partition 0 it may find only the end of an earlier one, or zero.
 	RecordAt(ctx context.Context, t *timeline.Timeline, at schemas.LSN) (start, end schemas.LSN, err error)
 	// Keyspace returns the keys that exist at lsn, for a history that starts at oldest.
 	Keyspace(ctx context.Context, r kv.Reader, share kv.Share, lsn, oldest schemas.LSN) (kv.Keyspace, error)
@@ -66,4 +69,6 @@ type Format interface {
 // Ingest turns WAL into versions. Feed returns the end of the last record wholly put.
 type Ingest interface {
 	Feed(ctx context.Context, wal []byte) (schemas.LSN, error)
+	// Narrow gives the share that the next Feed keeps.
+	Narrow(kv.Share)
 }

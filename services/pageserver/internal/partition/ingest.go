@@ -70,6 +70,7 @@ func (a *Attachment) ingest(ctx context.Context, l *line) error {
 			}
 			next += schemas.LSN(len(wal))
 			metrics.IngestedBytes.Add(ctx, int64(len(wal)))
+			in.Narrow(a.Share())
 			return in.Feed(ctx, wal)
 		})
 	}

@@ -76,6 +76,10 @@ func (a *Attachment) branchPoint(ctx context.Context, parent *timeline.Timeline,
 	if err := parent.Wait(ctx, at, branchWait); err != nil {
 		return origin, 0, err
 	}
+	if a.location.Partition.Index != 0 { // It has no list of records, and is given partition 0's answer.
+		origin.Start = at
+		return origin, 0, nil
+	}
 	lastRecord, origin.Start, err = a.env.Format.RecordAt(ctx, parent, at)
 	return origin, lastRecord, err
 }

@@ -71,6 +71,13 @@ func (toy) Rebuild(dst []byte, _ schemas.Key, versions []kv.Version) ([]byte, er
 	return dst, nil
 }
 
+func (toy) Keeps(share kv.Share, key schemas.Key) bool {
+	return key.Kind() != schemas.KindPage || share.Owns(key.Rel(), key.Block())
+}
+
+// Narrow leaves it to flushes to drop the keys of other partitions.
+func (*toyIngest) Narrow(kv.Share) {}
+
 func (toy) Import(_ context.Context, _ io.Reader, _ kv.Share, put func(schemas.Key, []byte) error) (origin schemas.LogOrigin, err error) {
 	for i := 0; i < toyRelations*toyBlocks && err == nil; i++ {
 		err = put(toyKey(i/toyBlocks, i%toyBlocks), toyImage(importedFill))
@@ -125,7 +132,9 @@ func (in *toyIngest) put(ctx context.Context, r record, lsn schemas.LSN) error {
 	}
 	var err error
 	if r.Fill%64 == 0 { // Real ingest reads too.
-		_, err = in.w.Get(ctx, nil, r.key(), lsn)
+		if _, err = in.w.Get(ctx, nil, r.key(), lsn); errors.Is(err, kv.ErrForeign) {
+			return nil
+		}
 	}
 	for _, fill := range []uint32{r.Fill, 1} {
 		err = errors.Join(err, in.w.Put(r.key(), kv.Version{LSN: lsn, Kind: kv.Delta, Data: binary.BigEndian.AppendUint32(nil, fill)}))

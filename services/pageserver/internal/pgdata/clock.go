@@ -10,7 +10,7 @@ import (
 	"github.com/pgvarve/varve/services/postgres/wal"
 )
 
-// reading is the value of clockKey, which every partition keeps: the latest stamp of all
+// reading is the value of clockKey, which partition 0 keeps: the latest stamp of all
 // commits so far, or zeros before the first.
 //
 // Backends stamp a commit before they log it, so stamps are out of order, but their maximum
@@ -30,8 +30,8 @@ const (
 
 func (c reading) time() time.Time { return time.UnixMicro(c.stamp + postgresEpoch).UTC() }
 
-func readClock(ctx context.Context, r kv.Reader, lsn schemas.LSN) (reading, error) {
-	value, err := r.Get(ctx, nil, clockKey, lsn)
+func readClock(ctx context.Context, r kv.Reader, key schemas.Key, lsn schemas.LSN) (reading, error) {
+	value, err := r.Get(ctx, nil, key, lsn)
 	switch {
 	case errors.Is(err, kv.ErrNotFound):
 		return reading{}, nil
@@ -44,31 +44,59 @@ func readClock(ctx context.Context, r kv.Reader, lsn schemas.LSN) (reading, erro
 	return reading{stamp: int64(f.uint64()), before: schemas.LSN(f.uint64())}, nil
 }
 
-func (o *output) loadClock() reading {
-	clock, err := readClock(o.ctx, o.store, o.lsn)
-	o.fail(err)
-	return clock
+// clock is what ingest last stored under clockKey and tickKey.
+type clock struct {
+	last *reading // Nil outside partition 0.
+	tick reading
+}
+
+func (o *output) loadClock(exact bool) (c clock) {
+	load := func(key schemas.Key) reading {
+		value, err := readClock(o.ctx, o.store, key, o.lsn)
+		o.fail(err)
+		return value
+	}
+	if c.tick = load(tickKey); exact {
+		c.last = new(load(clockKey))
+	}
+	return c
 }
 
 // advance takes note of a record that has been stored, and follows the one ending at before.
-func (c *reading) advance(o *output, rec *wal.Record, before schemas.LSN) {
+func (c *clock) advance(o *output, rec *wal.Record, before schemas.LSN) {
 	if op := rec.Op() &^ xactHasParts; rec.Rmgr != wal.RmgrTransaction || op != xactCommit && op != xactCommitPrepared {
 		return
 	}
 	f := fields{rest: rec.Main}
-	if stamp := int64(f.uint64()); stamp > c.stamp {
-		*c = reading{stamp, before}
-		o.put(clockKey, kv.Image, le.AppendUint64(le.AppendUint64(o.small[:0], uint64(stamp)), uint64(before)))
+	now := reading{int64(f.uint64()), before}
+	if c.last != nil && now.stamp > c.last.stamp {
+		*c.last = now
+		now.put(o, clockKey)
 	}
+	if now.stamp/microsPerTick > c.tick.stamp/microsPerTick {
+		c.tick = now
+		now.put(o, tickKey)
+	}
+}
+
+func (c reading) put(o *output, key schemas.Key) {
+	o.put(key, kv.Image, le.AppendUint64(le.AppendUint64(o.small[:0], uint64(c.stamp)), uint64(c.before)))
 }
 
 // TimeAt returns the earliest time at which the log had all that it has at lsn: the
 // latest stamp of a commit or, before the first, the time of the imported checkpoint.
 func TimeAt(ctx context.Context, r kv.Reader, lsn schemas.LSN) (time.Time, error) {
-	clock, err := readClock(ctx, r, lsn)
+	clock, err := readClock(ctx, r, clockKey, lsn)
+	if errors.Is(err, kv.ErrForeign) {
+		return roughTimeAt(ctx, r, lsn)
+	}
 	if err != nil || clock != (reading{}) {
 		return clock.time(), err
 	}
+	return importTime(ctx, r, lsn)
+}
+
+func importTime(ctx context.Context, r kv.Reader, lsn schemas.LSN) (time.Time, error) {
 	file, err := readControl(ctx, r, lsn)
 	return time.Unix(file.Checkpoint.Time, 0).UTC(), err
 }
@@ -77,11 +105,19 @@ func TimeAt(ctx context.Context, r kv.Reader, lsn schemas.LSN) (time.Time, error
 // head if there is none. It reads only at LSNs from from to head, and returns no less
 // than from: whether t is older than that is for TimeAt to tell.
 func LSNAt(ctx context.Context, r kv.Reader, from, head schemas.LSN, t time.Time) (schemas.LSN, error) {
+	lsn, err := searchClock(ctx, r, clockKey, from, head, t)
+	if errors.Is(err, kv.ErrForeign) {
+		return roughLSNAt(ctx, r, from, head, t)
+	}
+	return lsn, err
+}
+
+func searchClock(ctx context.Context, r kv.Reader, key schemas.Key, from, head schemas.LSN, t time.Time) (schemas.LSN, error) {
 	// Invariant: high is a record's end at or after the answer, and no commit after t
 	// ends between from and low.
 	low, high := from, head
 	for probe := high; low < high; probe = low + (high-low+1)/2 {
-		clock, err := readClock(ctx, r, probe)
+		clock, err := readClock(ctx, r, key, probe)
 		switch {
 		case err != nil:
 			return 0, err

@@ -51,7 +51,7 @@ func TestTimeStopsBeforeTheFirstLaterCommitThoughStampsAreOutOfOrder(t *testing.
 		out.lsn += schemas.LSN(recordAlignment * (1 + random.IntN(50)))
 		clock.advance(&out, &wal.Record{Rmgr: wal.RmgrTransaction, Info: op, Main: le.AppendUint64(nil, uint64(stamp))}, before)
 		if i%7 == 0 { // As after a restart.
-			clock = out.loadClock()
+			clock = out.loadClock(true)
 		}
 	}
 	for _, store.cutoff = range []schemas.LSN{start, commits[len(commits)/2].before} {

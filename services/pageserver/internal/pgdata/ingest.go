@@ -51,7 +51,7 @@ type Ingest struct {
 	decoder   *wal.Decoder
 	done      schemas.LSN // The end of the last record that is both put and indexed.
 	records   recordIndex
-	clock     reading
+	clock     clock
 
 	databases   *liveTable
 	directories map[database]*liveTable // A cache.
@@ -90,11 +90,12 @@ func NewIngest(ctx context.Context, store kv.Writer, share kv.Share, origin sche
 		done:        from,
 		directories: map[database]*liveTable{},
 	}
-	in.records = in.out.loadRecordIndex()
-	in.clock = in.out.loadClock()
+	in.clock = in.out.loadClock(share.Index == 0)
 	in.databases = in.out.loadTable(databasesKey)
 	if share.Index == 0 {
-		in.cluster = in.out.loadCluster()
+		in.records, in.cluster = in.out.loadRecordIndex(), in.out.loadCluster()
+	} else {
+		in.records.elsewhere = true
 	}
 	if in.out.err != nil {
 		return nil, in.out.err

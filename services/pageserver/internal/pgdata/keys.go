@@ -15,8 +15,8 @@
 // exists. Whatever comes to exist again is written afresh, so that no version from
 // its earlier life can show.
 //
-// A partition keeps the pages that it owns, all sizes, directories, databases and
-// records, and pg_control. The rest is in partition 0 alone, which serves snapshots.
+// A partition keeps the pages that it owns, all sizes, directories and databases, the
+// ticks and pg_control. The rest is in partition 0 alone, which serves snapshots.
 package pgdata
 
 import (
@@ -48,13 +48,14 @@ var le = binary.LittleEndian
 
 // The cluster keys. Those that map one thing to another are tables.
 var (
-	controlKey     = clusterKey(0) // mappingVersion 1, then pg_control as imported
-	countersKey    = clusterKey(1) // counters
-	databasesKey   = clusterKey(2) // database.id -> hasRelMap or 0
-	tablespacesKey = clusterKey(3) // OID -> 0, for all but the two that are built in
-	preparedKey    = clusterKey(4) // XID -> 0
-	originsKey     = clusterKey(5) // Not a table: see origins
-	clockKey       = clusterKey(7) // Not a table: see reading
+	controlKey     = clusterKey(0)  // mappingVersion 1, then pg_control as imported
+	countersKey    = clusterKey(1)  // counters
+	databasesKey   = clusterKey(2)  // database.id -> hasRelMap or 0
+	tablespacesKey = clusterKey(3)  // OID -> 0, for all but the two that are built in
+	preparedKey    = clusterKey(4)  // XID -> 0
+	originsKey     = clusterKey(5)  // Not a table: see origins
+	clockKey       = clusterKey(7)  // Not a table: see reading
+	tickKey        = clusterKey(63) // The same, once a second
 )
 
 const (

@@ -27,6 +27,8 @@ type recordIndex struct {
 	chunk   uint64 // Of the last record added.
 	stored  bool   // Whether that chunk's key has a version.
 	pending []byte
+	// elsewhere is set outside partition 0, which alone stores the index.
+	elsewhere bool
 }
 
 func chunkOf(lsn schemas.LSN) uint64 { return uint64(lsn) >> chunkBits }
@@ -50,7 +52,8 @@ func (o *output) loadRecordIndex() recordIndex {
 // flush puts the pending entries. It must come before the next record's first put,
 // so that they are there at the LSN of the last of them.
 func (x *recordIndex) flush(o *output) {
-	if len(x.pending) == 0 {
+	if len(x.pending) == 0 || x.elsewhere {
+		x.pending = x.pending[:0]
 		return
 	}
 	kind := kv.Delta

@@ -5,7 +5,7 @@
 //	request  | id 8 | tenant 16 | partition 4 | hash 4 | timeline 16 | first key 18 |
 //	         | count 4 | lsn 8 | not modified since 8 |
 //	pages    | id 8 | count pages |
-//	failure  | id 8 | error |
+//	failure  | id 8 | error | and, for a Refusal: | reason 1 | partition count 4 |
 package protocol
 
 import (

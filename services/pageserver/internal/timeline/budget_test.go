@@ -44,6 +44,7 @@ func newBudgeted(t *testing.T) *budgeted {
 		return dst, nil
 	}
 	config := Config{Shelf: b.library.Shelf(t.TempDir()), Budget: NewBudget(tightMemory), Rebuild: join, CheckpointDistance: tightMemory, OnFlush: func() {}}
+	config.Scope = NewScope(kv.Share{Count: 1}, nil)
 	b.Timeline = Open(config, remote.Identity{}, nil, nil, 0)
 	t.Cleanup(func() {
 		b.Close()

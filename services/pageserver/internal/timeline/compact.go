@@ -34,12 +34,13 @@ const (
 type compaction struct {
 	*Timeline
 	effort Effort
-	tiles  int // Imaged so far.
+	share  kv.Share // Whose keys it writes.
+	tiles  int      // Imaged so far.
 }
 
-// Compact collects the garbage below the cutoff, merges L0 layers, and makes images
-// where reads are deep. It reports whether it left work for another round. Timelines
-// that are related must be compacted one at a time.
+// Compact collects the garbage below the cutoff, merges L0 layers, drops the keys of
+// other partitions, and makes images where reads are deep. It reports whether it left work
+// for another round. Timelines that are related must be compacted one at a time.
 func (t *Timeline) Compact(ctx context.Context, effort Effort) (more bool, err error) {
 	t.compacting.Lock()
 	defer t.compacting.Unlock()
@@ -52,17 +53,20 @@ func (t *Timeline) Compact(ctx context.Context, effort Effort) (more bool, err e
 
 	// Garbage goes first, so that it is not merged. A page that cannot be rebuilt stops
 	// images, but must not stop the merge that ingest may be waiting for.
-	c := &compaction{Timeline: t, effort: effort}
+	c := &compaction{Timeline: t, effort: effort, share: *t.config.Scope.stored.Load()}
 	err = c.collapse(ctx)
 	err = errors.Join(err, c.mergeBacklog(ctx))
-	if err == nil {
+	unswept, failure := c.sweep(ctx)
+	// Foreign keys would count as changes, and so make images seem worth more than they are.
+	unswept = unswept && effort == Thorough
+	if err = errors.Join(err, failure); err == nil && !unswept {
 		err = c.imageDeepTiles(ctx)
 	}
 	if t.life.Err() != nil {
 		return false, nil
 	}
 	// Layers that an image did not free are now held by fewer tiles, which gain more.
-	return c.spent() || effort == Thorough && c.tiles > 0 || t.Backlog() >= MergeAt, err
+	return c.spent() || unswept || effort == Thorough && c.tiles > 0 || t.Backlog() >= MergeAt, err
 }
 
 // Backlog returns how many L0 layers await a merge.
@@ -103,13 +107,13 @@ func (c *compaction) merge(ctx context.Context, l0s []*shelf.Layer) (err error) 
 		parts = append(parts, layer.Part{Source: l})
 	}
 	var merged []*shelf.Layer
-	out := &slicer{config: &c.config, name: name, done: func(l *shelf.Layer) { merged = append(merged, l) }}
+	out := &slicer{config: &c.config, share: c.share, name: name, done: func(l *shelf.Layer) { merged = append(merged, l) }}
 	defer out.close()
 	m := layer.NewMerge(parts, kv.Everything())
 	defer m.Close()
 
 	var last schemas.Key
-	err = m.Each(ctx, func(key schemas.Key) error {
+	err = c.eachOwn(ctx, m, func(key schemas.Key) error {
 		w, err := out.writerFor(ctx, key)
 		if last = key; err != nil {
 			return err
@@ -146,6 +150,7 @@ func (t *Timeline) refile(removed, added []*shelf.Layer, also func(*view)) {
 // slicer writes layers that lie side by side, and starts another when one is full.
 type slicer struct {
 	config *Config
+	share  kv.Share
 	name   layer.Name // Of the next layer, but for the end of its keys.
 	done   func(*shelf.Layer)
 	draft  *shelf.Draft
@@ -166,7 +171,7 @@ func (s *slicer) writerFor(ctx context.Context, key schemas.Key) (*layer.Writer,
 
 func (s *slicer) open() (err error) {
 	if s.draft == nil {
-		s.draft, err = s.config.Shelf.NewDraft()
+		s.draft, err = s.config.newDraft(s.share)
 	}
 	return err
 }

@@ -62,15 +62,16 @@ func (t *Timeline) flushOldest(frozen frozenLayer) bool {
 }
 
 func (t *Timeline) writeFrozen(frozen frozenLayer) ([]*shelf.Layer, error) {
+	share := *t.config.Scope.stored.Load()
 	if (frozen.Taken()-oversize)/2 > t.config.CheckpointDistance {
-		return t.writeSlices(frozen)
+		return t.writeSlices(frozen, share)
 	}
-	draft, err := t.config.Shelf.NewDraft()
+	draft, err := t.config.newDraft(share)
 	if err != nil {
 		return nil, err
 	}
 	defer draft.Close()
-	if err := t.writeKeys(frozen, func(schemas.Key) (*layer.Writer, error) { return draft.Writer, nil }); err != nil {
+	if err := t.writeKeys(frozen, share, func(schemas.Key) (*layer.Writer, error) { return draft.Writer, nil }); err != nil {
 		return nil, err
 	}
 	file, err := draft.Publish(frozen.name)
@@ -82,11 +83,11 @@ func (t *Timeline) writeFrozen(frozen frozenLayer) ([]*shelf.Layer, error) {
 }
 
 // writeSlices cuts the layer of a huge record by key, so that the disk can cache it in parts.
-func (t *Timeline) writeSlices(frozen frozenLayer) (files []*shelf.Layer, err error) {
-	out := &slicer{config: &t.config, name: frozen.name, done: func(l *shelf.Layer) { files = append(files, l) }}
+func (t *Timeline) writeSlices(frozen frozenLayer, share kv.Share) (files []*shelf.Layer, err error) {
+	out := &slicer{config: &t.config, share: share, name: frozen.name, done: func(l *shelf.Layer) { files = append(files, l) }}
 	defer out.close()
 	var last schemas.Key
-	err = t.writeKeys(frozen, func(key schemas.Key) (*layer.Writer, error) {
+	err = t.writeKeys(frozen, share, func(key schemas.Key) (*layer.Writer, error) {
 		last = key
 		return out.writerFor(t.life, key)
 	})
@@ -99,12 +100,15 @@ func (t *Timeline) writeSlices(frozen frozenLayer) (files []*shelf.Layer, err er
 	return files, nil
 }
 
-func (t *Timeline) writeKeys(frozen frozenLayer, writerFor func(schemas.Key) (*layer.Writer, error)) error {
+func (t *Timeline) writeKeys(frozen frozenLayer, share kv.Share, writerFor func(schemas.Key) (*layer.Writer, error)) error {
 	ctx, cancel := context.WithTimeout(t.life, imageTimeout)
 	defer cancel()
 
 	var image []byte
 	return frozen.Each(frozen.name.End-1, func(key schemas.Key, versions []kv.Version) (err error) {
+		if !t.config.Scope.has(share, key) {
+			return nil
+		}
 		if isHot(versions) {
 			// The image only saves time. Without it a reader meets the same error itself.
 			if image, err = t.Get(ctx, image[:0], key, versions[0].LSN); err == nil {

@@ -12,9 +12,9 @@ import (
 // Source puts every value of a new timeline, with keys ascending, and returns its origin.
 type Source func(put func(schemas.Key, []byte) error) (schemas.LogOrigin, error)
 
-// WriteImages stores what source puts as image layers that tile the key space.
+// WriteImages stores the partition's part of what source puts, as image layers that tile the key space.
 func WriteImages(config Config, source Source) (schemas.LogOrigin, []*shelf.Layer, error) {
-	w := imageWriter{config: config}
+	w := imageWriter{config: config, share: config.Scope.Share()}
 	defer w.close()
 	origin, err := source(w.put)
 	if err != nil {
@@ -34,17 +34,21 @@ func WriteImages(config Config, source Source) (schemas.LogOrigin, []*shelf.Laye
 // and a read takes it from the layer's name.
 type imageWriter struct {
 	config Config
+	share  kv.Share
 	drafts []*shelf.Draft
 	starts []schemas.Key // Of each draft's range.
 	last   schemas.Key
 }
 
 func (w *imageWriter) put(key schemas.Key, value []byte) error {
+	if !w.config.Scope.has(w.share, key) {
+		return nil
+	}
 	if len(w.drafts) > 0 && key.Compare(w.last) <= 0 {
 		return schemas.Errorf(schemas.CodeInvalid, "the import gives key %s after key %s", key, w.last)
 	}
 	if len(w.drafts) == 0 || w.drafts[len(w.drafts)-1].Size() >= w.config.distance() {
-		draft, err := w.config.Shelf.NewDraft()
+		draft, err := w.config.newDraft(w.share)
 		if err != nil {
 			return err
 		}

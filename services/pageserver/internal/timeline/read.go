@@ -13,12 +13,24 @@ import (
 
 // Get implements kv.Reader.
 func (t *Timeline) Get(ctx context.Context, dst []byte, key schemas.Key, lsn schemas.LSN) ([]byte, error) {
-	return t.read(ctx, dst, key, 1, lsn, t.retains)
+	return t.GetRun(ctx, dst, key, 1, lsn)
 }
 
 // GetRun implements kv.Reader. It visits each layer once for many keys.
 func (t *Timeline) GetRun(ctx context.Context, dst []byte, first schemas.Key, count int, lsn schemas.LSN) ([]byte, error) {
-	return t.read(ctx, dst, first, count, lsn, t.retains)
+	scope := t.config.Scope
+	share := scope.Share()
+	if err := scope.check(share, first, count); err != nil {
+		return dst, err
+	}
+	values, err := t.read(ctx, dst, first, count, lsn, t.retains)
+	// A key is refused before any of its versions is passed over or dropped.
+	if now := scope.Share(); now != share {
+		if err := scope.check(now, first, count); err != nil {
+			return dst, err
+		}
+	}
+	return values, err
 }
 
 // admission says whether a view answers for an LSN.

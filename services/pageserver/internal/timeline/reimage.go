@@ -95,7 +95,7 @@ func (c *compaction) imageTiles(ctx context.Context, tiles []tile, lsn schemas.L
 // writeImages covers tiles that lie side by side. Each file is sound by itself, and is
 // put to use at once, so that it can be uploaded while the next is written.
 func (c *compaction) writeImages(ctx context.Context, tiles []tile, lsn schemas.LSN, live kv.Keyspace) error {
-	out := &slicer{config: &c.config, name: layer.ImageName(tiles[0].Keys, lsn), done: func(l *shelf.Layer) {
+	out := &slicer{config: &c.config, share: c.share, name: layer.ImageName(tiles[0].Keys, lsn), done: func(l *shelf.Layer) {
 		c.refile(nil, []*shelf.Layer{l}, func(*view) {})
 		c.config.OnFlush()
 		_ = c.config.Shelf.AwaitUploads(ctx) // It fails only with ctx, as the next key then does.
@@ -117,7 +117,7 @@ func (c *compaction) writeTile(ctx context.Context, out *slicer, t *tile, lsn sc
 	m := layer.NewMerge(parts, keys)
 	defer m.Close()
 	var value []byte
-	return m.Each(ctx, func(key schemas.Key) error {
+	return c.eachOwn(ctx, m, func(key schemas.Key) error {
 		q := layer.NewQuery(key, 1, lsn)
 		defer q.Release()
 		err := m.Collect(ctx, q)

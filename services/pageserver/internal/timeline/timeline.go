@@ -26,6 +26,7 @@ type Config struct {
 	Shelf   *shelf.Shelf
 	Budget  *Budget
 	Rebuild kv.Rebuild
+	Scope   *Scope
 	// Keyspace returns the keys that exist at lsn, for a history that starts at oldest.
 	Keyspace func(ctx context.Context, r kv.Reader, lsn, oldest schemas.LSN) (kv.Keyspace, error)
 	// CheckpointDistance is how many bytes of WAL, or of memory, fill an open layer.
@@ -70,6 +71,7 @@ type Timeline struct {
 	compacting  sync.Mutex
 	deepened    bool                  // Guarded by compacting: L0s were merged since depth was checked.
 	weighed     map[schemas.LSN]int64 // Guarded by compacting: gains that were not worth an image, by pin.
+	sweepAt     time.Time             // Guarded by compacting: when a Routine round may next rewrite layers.
 
 	mu       sync.Mutex
 	children map[*Timeline]struct{}

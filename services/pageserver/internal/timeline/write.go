@@ -41,8 +41,12 @@ func (w writer) Get(ctx context.Context, dst []byte, key schemas.Key, lsn schema
 }
 
 func (w writer) GetRun(ctx context.Context, dst []byte, first schemas.Key, count int, lsn schemas.LSN) (value []byte, err error) {
+	scope := w.t.config.Scope // A key that is no longer served stays whole until this Apply ends.
+	if err := scope.check(*scope.stored.Load(), first, count); err != nil {
+		return dst, err
+	}
 	err = rest.Retry(ctx, func() (err error) {
-		value, err = w.t.GetRun(ctx, dst, first, count, lsn)
+		value, err = w.t.read(ctx, dst, first, count, lsn, w.t.retains)
 		return err
 	})
 	return value, err
