@@ -5,14 +5,11 @@ package worker
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"sync/atomic"
 	"time"
 
 	"go.temporal.io/sdk/client"
-	"go.temporal.io/sdk/contrib/opentelemetry"
 	"go.temporal.io/sdk/interceptor"
-	"go.temporal.io/sdk/log"
 	sdk "go.temporal.io/sdk/worker"
 	"golang.org/x/sync/errgroup"
 
@@ -22,6 +19,7 @@ import (
 	"github.com/pgvarve/varve/services/controller/recovery"
 	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/rest"
+	"github.com/pgvarve/varve/services/temporalconn"
 )
 
 const (
@@ -35,10 +33,11 @@ const (
 
 // Config is what a worker needs.
 type Config struct {
-	Listen     string         // The host:port of /metrics, /healthz and /readyz.
-	Token      schemas.Secret // Of the nodes' REST APIs.
-	CatalogURL schemas.Secret
-	Temporal   string // Its host:port.
+	Listen         string         // The host:port of /metrics, /healthz and /readyz.
+	Token          schemas.Secret // Of the nodes' REST APIs.
+	CatalogURL     schemas.Secret
+	Temporal       string // Its host:port.
+	TemporalAccess temporalconn.Access
 	// Store is where the pageservers keep their objects. Without one, Vacuum and Scrub fail.
 	Store objectstore.Store
 	// VacuumInterval is the time between scheduled vacuums, or zero for none.
@@ -47,6 +46,7 @@ type Config struct {
 }
 
 // Run works until ctx ends. It waits for Temporal and the catalog, and outlives their restarts.
+// It fails if Temporal lacks the namespace.
 func Run(ctx context.Context, config Config) error {
 	if err := config.check(); err != nil {
 		return err
@@ -57,11 +57,12 @@ func Run(ctx context.Context, config Config) error {
 	}
 	defer db.Close()
 	recovery.Guard(db, config.Store, config.Token)
-	temporal, err := dial(config.Temporal)
+	conn, err := temporalconn.Dial(config.Temporal, config.TemporalAccess)
 	if err != nil {
 		return err
 	}
-	defer temporal.Close()
+	defer conn.Close()
+	temporal := conn.Client
 	listener, err := rest.Listen(config.Listen)
 	if err != nil {
 		return err
@@ -69,27 +70,43 @@ func Run(ctx context.Context, config Config) error {
 
 	var polling atomic.Bool
 	server := rest.NewServer(schemas.RoleWorker, config.Token)
-	server.SetReady(func() error { return config.ready(ctx, db, polling.Load()) })
+	server.SetReady(func() error { return config.ready(ctx, db, conn, polling.Load()) })
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.Go(func() error { return server.Serve(groupCtx, listener) })
 	if config.Store != nil {
 		group.Go(func() error { return keepSchedule(groupCtx, temporal.ScheduleClient(), config.VacuumInterval) })
 	}
 	steps := activities.New(db, config.Token, activities.WithStore(config.Store), activities.WithRevocation(config.Revocation))
-	group.Go(func() error { return poll(groupCtx, temporal, steps, &polling) })
+	group.Go(func() error {
+		// Steps wait for the catalog by themselves. This only tells the operator.
+		_ = rest.RetryAloud(groupCtx, "cannot use the catalog yet", func() error { return db.Ping(groupCtx) })
+		return nil
+	})
+	group.Go(func() error {
+		if err := conn.Await(groupCtx); err != nil && groupCtx.Err() == nil {
+			return err
+		}
+		return poll(groupCtx, temporal, steps, &polling)
+	})
 	return group.Wait()
 }
 
-func (c Config) ready(ctx context.Context, db *catalog.Catalog, polling bool) error {
+func (c Config) ready(ctx context.Context, db *catalog.Catalog, conn *temporalconn.Conn, polling bool) error {
+	probe := func(ping func(context.Context) error) error {
+		ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+		defer cancel()
+		return ping(ctx)
+	}
+	if err := probe(conn.Ping); err != nil {
+		return err
+	}
 	if !polling {
 		return schemas.Errorf(schemas.CodeUnavailable, "the worker is waiting for Temporal at %s", c.Temporal)
 	}
 	if err := objectstore.Health(c.Store); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
-	defer cancel()
-	return db.Ping(ctx)
+	return probe(db.Ping)
 }
 
 func (c Config) check() error {
@@ -97,26 +114,6 @@ func (c Config) check() error {
 		return schemas.Errorf(schemas.CodeInvalid, "cannot vacuum every %s: give --vacuum-interval 1s or more, or 0 for no schedule", c.VacuumInterval)
 	}
 	return c.Revocation.Check()
-}
-
-func dial(address string) (client.Client, error) {
-	tracing, err := opentelemetry.NewTracingInterceptor(opentelemetry.TracerOptions{})
-	if err != nil {
-		return nil, fmt.Errorf("trace workflows: %w", err)
-	}
-	temporal, err := client.NewLazyClient(client.Options{
-		HostPort:     address,
-		Namespace:    schemas.Namespace,
-		Logger:       log.NewStructuredLogger(slog.Default()),
-		Interceptors: []interceptor.ClientInterceptor{tracing}, // Workers of this client use it too.
-		MetricsHandler: opentelemetry.NewMetricsHandler(opentelemetry.MetricsHandlerOptions{
-			OnError: func(err error) { slog.Warn("cannot record a metric", "error", err) },
-		}),
-	})
-	if err != nil {
-		return nil, schemas.Errorf(schemas.CodeInvalid, "cannot use %q as Temporal's address: %w; write it as host:port", address, err)
-	}
-	return temporal, nil
 }
 
 // poll runs tasks until ctx ends, or Temporal turns the worker away for good.

@@ -65,13 +65,13 @@ func Run(ctx context.Context, config Config) error {
 	}
 
 	a := newAgent(config)
+	a.env.Overdue = overdueAfter(ctx)
 	defer a.close()
 	ctx, fail := context.WithCancelCause(ctx)
 	var refusal error
 	var joining sync.WaitGroup
 	joining.Go(func() {
-		node := schemas.Node{ID: config.ID, API: "http://" + listener.Addr().String(), Zone: config.Zone}
-		if err := a.join(ctx, node); err != nil && ctx.Err() == nil {
+		if err := a.belong(ctx, config.Self(listener.Addr(), nil)); err != nil && ctx.Err() == nil {
 			refusal = err
 			fail(err)
 		}

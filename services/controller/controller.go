@@ -1,5 +1,6 @@
 // Package controller is the control plane's server: the REST API, the nodes' upcalls,
-// heartbeats and the reconciler. Its state is all in the catalog and in Temporal.
+// heartbeats and the reconciler. Its state is all in the catalog and in Temporal, so
+// several may run: all serve, and the one that leads reconciles.
 package controller
 
 import (
@@ -21,6 +22,7 @@ import (
 	"github.com/pgvarve/varve/services/controller/recovery"
 	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/rest"
+	"github.com/pgvarve/varve/services/temporalconn"
 )
 
 const (
@@ -34,11 +36,12 @@ const (
 
 // Config is what a controller needs.
 type Config struct {
-	Listen     string // The host:port of the REST API.
-	Token      schemas.Secret
-	CatalogURL schemas.Secret
-	Temporal   string // The host:port of Temporal's gRPC API.
-	TemporalUI string // The URL of Temporal's UI, for links; it may be empty.
+	Listen         string // The host:port of the REST API.
+	Token          schemas.Secret
+	CatalogURL     schemas.Secret
+	Temporal       string // The host:port of Temporal's gRPC API.
+	TemporalUI     string // The URL of Temporal's UI, for links; it may be empty.
+	TemporalAccess temporalconn.Access
 	// Store, if set, is compared with the catalog, so that a lost catalog is noticed.
 	Store objectstore.Store
 	// ControlPlaneURL, if set, is sent /notify-attach and /notify-safekeepers.
@@ -49,7 +52,7 @@ type Config struct {
 }
 
 // Run serves until ctx ends. It starts, and stays up, while the catalog or Temporal is
-// down: /readyz says so, and the routes that need them answer 503.
+// down: /readyz says so, and the routes that need them answer 503. It fails if Temporal lacks the namespace.
 func Run(ctx context.Context, config Config) error {
 	if err := config.check(); err != nil {
 		return err
@@ -60,12 +63,12 @@ func Run(ctx context.Context, config Config) error {
 	}
 	defer store.Close()
 	recovery.Guard(store, config.Store, config.Token)
-	temporal, err := operations.Open(config.Temporal, config.TemporalUI)
+	conn, err := temporalconn.Dial(config.Temporal, config.TemporalAccess)
 	if err != nil {
 		return err
 	}
-	defer temporal.Close()
-	c := &controller{config: config, catalog: store, temporal: temporal}
+	defer conn.Close()
+	c := &controller{config: config, catalog: store, conn: conn, temporal: operations.New(conn, config.TemporalUI)}
 	return c.serve(ctx)
 }
 
@@ -85,6 +88,7 @@ func (c Config) check() error {
 type controller struct {
 	config    Config
 	catalog   *catalog.Catalog
+	conn      *temporalconn.Conn
 	temporal  *operations.Temporal
 	migration atomic.Pointer[error] // How the last attempt ended; nil before the first has.
 }
@@ -111,6 +115,12 @@ func (c *controller) serve(ctx context.Context) error {
 
 	group, running := errgroup.WithContext(ctx)
 	group.Go(func() error { return server.Serve(running, listener) })
+	group.Go(func() error {
+		if err := c.conn.Await(running); running.Err() == nil {
+			return err
+		}
+		return nil
+	})
 	group.Go(func() error {
 		if err := c.migrate(running); err != nil && running.Err() == nil {
 			return err

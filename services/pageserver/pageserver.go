@@ -6,7 +6,6 @@ package pageserver
 import (
 	"cmp"
 	"context"
-	"log/slog"
 	"net"
 	"time"
 
@@ -49,6 +48,9 @@ type Config struct {
 	// CheckpointDistance is how many bytes of WAL, or of memory, fill a layer. Zero
 	// means 32 MiB.
 	CheckpointDistance int64
+	// FlushOnStop is how long a stop may take to commit all that has been ingested. The
+	// safekeepers keep the WAL of what is left.
+	FlushOnStop time.Duration
 }
 
 // Run serves until ctx ends.
@@ -87,9 +89,12 @@ func Run(ctx context.Context, config Config) error {
 		MemoryBudget: shares.layers, CheckpointDistance: config.CheckpointDistance, Disk: shares.disk, LeaseGrace: leaseGrace,
 		Heatmap: heatmapFrom(config.Token), PutSettle: putSettle,
 	})}
-	node := schemas.Node{ID: config.ID, API: "http://" + api.Addr().String(), Data: data.Addr().String(), Zone: config.Zone}
+	s.flushOnStop = config.FlushOnStop
+	s.stayRegistered = func(ctx context.Context, again func(context.Context) error) error {
+		return upcalls.StayRegistered(ctx, schemas.RolePageserver, config.ID, again)
+	}
 	return s.serve(ctx, api, data, func(ctx context.Context) (schemas.Assignment, error) {
-		return upcalls.Register(ctx, schemas.RolePageserver, node)
+		return upcalls.Register(ctx, schemas.RolePageserver, config.Self(api.Addr(), data.Addr()))
 	})
 }
 
@@ -124,27 +129,21 @@ type server struct {
 	store      objectstore.Store
 	partitions *partition.Set
 	reads      readBudget
+
+	stayRegistered func(ctx context.Context, again func(context.Context) error) error // Nil to register only once.
+	flushOnStop    time.Duration
 }
 
 func (s *server) ready() error { return cmp.Or(objectstore.Health(s.store), s.partitions.Ready()) }
 
 func (s *server) serve(ctx context.Context, api, data net.Listener, register func(context.Context) (schemas.Assignment, error)) error {
 	defer s.partitions.Close()
-	group, running := errgroup.WithContext(ctx)
+	serving, stop := s.outliving(ctx)
+	defer stop()
+	group, running := errgroup.WithContext(serving)
 	group.Go(func() error { return s.api().Serve(running, api) })
 	group.Go(func() error { return s.servePages(running, data) })
-	group.Go(func() error {
-		var assignment schemas.Assignment
-		err := rest.Retry(running, func() (err error) {
-			assignment, err = register(running)
-			return err
-		})
-		if err == nil {
-			s.partitions.Assign(running, assignment.Locations, assignment.Unrecovered...)
-			slog.Info("the pageserver is ready", "partitions", len(assignment.Locations))
-		}
-		return err
-	})
+	group.Go(func() error { return s.belong(running, register) })
 	if err := group.Wait(); ctx.Err() == nil {
 		return err
 	}

@@ -42,8 +42,9 @@ var httpClient = &http.Client{
 
 // Client calls one server. It does not retry, and only a context limits a call.
 type Client struct {
-	base  string
-	token schemas.Secret
+	base     string
+	token    schemas.Secret
+	replicas *replicas // Nil for one server.
 }
 
 // NewClient returns a client of the server at the URL base.
@@ -101,6 +102,9 @@ func (c *Client) Stream(ctx context.Context, method, path string, body io.Reader
 }
 
 func (c *Client) send(ctx context.Context, method, path, contentType string, body io.Reader) (io.ReadCloser, error) {
+	if c.replicas != nil {
+		return c.replicas.send(ctx, method, path, contentType, body)
+	}
 	request, err := http.NewRequestWithContext(ctx, method, c.base+path, body)
 	if err != nil {
 		return nil, schemas.Errorf(schemas.CodeInvalid, "%q is not a URL: write it as http://HOST:PORT", c.base)

@@ -27,15 +27,20 @@ const (
 // openPaths need no token. None of them tells anything of a tenant.
 var openPaths = map[string]bool{"/healthz": true, "/readyz": true, "/metrics": true, "/openapi.json": true}
 
+// KnownPath starts the route at which nodes keep asking whether the controller knows them. It is not traced.
+const KnownPath = "/upcall/v1/known/"
+
 // NodeConfig is what a pageserver, a safekeeper and a compute agent all need.
 type NodeConfig struct {
 	ID         schemas.NodeID
 	Dir        string
 	Listen     string // The host:port of the REST API.
 	DataListen string // The host:port of the binary protocol, if the role has one.
-	Controller string // The controller's URL.
-	Token      schemas.Secret
-	Zone       string // Its availability zone, if it has one.
+	// Advertise and DataAdvertise are the HOST or HOST:PORT at which others reach those two, if that differs.
+	Advertise, DataAdvertise string
+	Controller               string // The controller's URL, or several with commas between.
+	Token                    schemas.Secret
+	Zone                     string // Its availability zone, if it has one.
 }
 
 // Server serves a role's routes behind the token, beside /metrics, /healthz and /readyz.
@@ -89,7 +94,7 @@ func (s *Server) authorized(r *http.Request) bool {
 func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	server := &http.Server{
 		Handler: otelhttp.NewHandler(s, string(s.role),
-			otelhttp.WithFilter(func(r *http.Request) bool { return !openPaths[r.URL.Path] }),
+			otelhttp.WithFilter(func(r *http.Request) bool { return !openPaths[r.URL.Path] && !strings.HasPrefix(r.URL.Path, KnownPath) }),
 			otelhttp.WithSpanNameFormatter(func(_ string, r *http.Request) string {
 				_, pattern := s.Mux.Handler(r)
 				return string(s.role) + " " + pattern
@@ -118,6 +123,9 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 
 // Listen opens a TCP port, and explains a port that is in use.
 func Listen(address string) (net.Listener, error) {
+	if _, _, err := net.SplitHostPort(address); err != nil {
+		return nil, schemas.Errorf(schemas.CodeInvalid, "cannot listen on %q: write it as HOST:PORT, such as 10.0.0.5:7480", address)
+	}
 	listener, err := net.Listen("tcp", address)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, schemas.Errorf(schemas.CodeConflict, "%s is in use: stop the program that holds it, or choose another port", address)

@@ -48,7 +48,7 @@ func (s *server) ready() error {
 	if !s.registered.Load() {
 		return schemas.Errorf(schemas.CodeUnavailable, "safekeeper %d has not registered yet: check that the controller runs", s.config.ID)
 	}
-	return nil
+	return s.storeHealth()
 }
 
 // checkAccepted keeps a new folder empty until the controller has seen it. It may stand

@@ -95,12 +95,13 @@ func serve(ctx context.Context, config Config, api, data net.Listener) error {
 		return err
 	}
 
-	self := schemas.Node{ID: config.ID, API: "http://" + api.Addr().String(), Data: data.Addr().String(), Zone: config.Zone}
+	self := config.Self(api.Addr(), data.Addr())
 	group, running := errgroup.WithContext(ctx)
 	s.tasks.ctx = running
 	group.Go(func() error { return s.routes().Serve(running, api) })
 	group.Go(func() error { return s.accept(running, data) })
-	group.Go(func() error { return s.register(running, self) })
+	group.Go(func() error { return s.belong(running, self) })
+	group.Go(func() error { return s.openStore(running) })
 	group.Go(func() error { return s.timelines.keepCheckpointing(running) })
 	group.Go(func() error { return s.keepUp(running) })
 	err = group.Wait()
@@ -130,13 +131,24 @@ func newServer(config Config, store *walstore.Store, abort context.CancelCauseFu
 	return s, err
 }
 
+// belong registers now, and whenever the controller has forgotten this node.
+func (s *server) belong(ctx context.Context, self schemas.Node) error {
+	if err := s.register(ctx, self); err != nil || s.config.Controller == "" {
+		return err
+	}
+	return controller.New(s.config.Controller, s.config.Token).StayRegistered(ctx, schemas.RoleSafekeeper, self.ID, func(ctx context.Context) error {
+		s.registered.Store(false)
+		return s.register(ctx, self)
+	})
+}
+
 // register announces the address and the folder. Timelines are served meanwhile, since
 // the data path needs no controller.
 func (s *server) register(ctx context.Context, self schemas.Node) error {
 	if s.config.Controller != "" {
 		identity, _ := s.timelines.store.Identity()
 		upcalls := controller.New(s.config.Controller, s.config.Token)
-		err := rest.Retry(ctx, func() error {
+		err := rest.RetryAloud(ctx, "cannot register with the controller yet", func() error {
 			err := upcalls.RegisterSafekeeper(ctx, schemas.Registration{Node: self, Identity: identity})
 			if schemas.IsGuarded(err) { // A new catalog has recorded the folder, and `varve recover` will put timelines on it.
 				s.accepted.Store(true)

@@ -62,12 +62,6 @@ func (s *server) keepUp(ctx context.Context) error {
 			slog.Warn("Cannot open a timeline", "timeline", refs[i], "error", err)
 		}
 	}
-	if s.store != nil { // Wrong credentials are named now, not at the first upload.
-		probe, cancel := context.WithTimeout(ctx, storeTimeout)
-		_, err := s.store.get(probe)
-		cancel()
-		s.noteOutcome(ctx, err)
-	}
 	var litter backoff
 	for ; ctx.Err() == nil; sleep(ctx, s.config.tick()) {
 		var rounds errgroup.Group

@@ -12,7 +12,6 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/pgvarve/varve/ops/internal/local"
 	"github.com/pgvarve/varve/schemas"
@@ -66,21 +65,22 @@ func Main(args []string) int {
 
 func (a *app) root() *cobra.Command {
 	root := group("varve", "Bottomless, branchable storage for unmodified PostgreSQL",
-		a.up(), a.down(), a.status(), a.local(), a.tokenCommand(), a.serve(),
+		a.up(), a.down(), a.status(), a.local(), a.tokenCommand(), a.serve(), a.version(),
 		a.tenant(), a.branch(), a.endpoint(), a.psql(), a.export(),
 		a.relocate(), a.migrate(), a.vacuum(), a.scrubStore(), a.recover(),
 		a.pageserver(), a.safekeeper(), a.txn(), a.op(), a.debug())
-	root.Long = root.Short + ".\n\nEach flag has a variable: --pg-bin is VARVE_PG_BIN."
+	root.Long = root.Short + ".\n\nEach flag has a variable: --pg-bin is VARVE_PG_BIN, or the text of the file that VARVE_PG_BIN_FILE names."
 	root.SilenceErrors, root.SilenceUsage = true, true
+	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return explainValue(err) })
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
-		err := errors.Join(applyEnvironment(cmd.Flags()), cmd.ValidateRequiredFlags())
+		err := errors.Join(checkEnvironment(cmd), applyEnvironment(cmd.Flags()), cmd.ValidateRequiredFlags(), checkAPI(a.api))
 		a.ran = err == nil
 		return err
 	}
 	home, _ := os.UserHomeDir() // With none, the default is in the working directory.
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.dir, "dir", filepath.Join(home, ".varve"), "the local cluster's folder")
-	flags.StringVar(&a.api, "api", "", "the controller's URL (default: the local cluster's)")
+	flags.StringVar(&a.api, "api", "", "the controller's URL, or several with commas between (default: the local cluster's)")
 	flags.StringVar(&a.token, "token", "", "the API's token; VARVE_TOKEN keeps it out of the process list")
 	flags.BoolVar(&a.json, "json", false, "print one JSON value")
 	return root
@@ -141,25 +141,4 @@ func (a *app) remote(use, short string, run func(ctx context.Context, api *contr
 		}
 		return err
 	})
-}
-
-// applyEnvironment gives each flag that was left out the value of its variable.
-func applyEnvironment(flags *pflag.FlagSet) (err error) {
-	flags.VisitAll(func(flag *pflag.Flag) {
-		name := "VARVE_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
-		value := os.Getenv(name)
-		if flag.Changed || value == "" {
-			return
-		}
-		values := []string{value}
-		if _, repeats := flag.Value.(pflag.SliceValue); repeats {
-			values = filepath.SplitList(value)
-		}
-		for _, value := range values {
-			if failure := flags.Set(flag.Name, value); failure != nil {
-				err = errors.Join(err, fmt.Errorf("%s: %w", name, failure))
-			}
-		}
-	})
-	return err
 }

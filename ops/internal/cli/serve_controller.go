@@ -27,7 +27,7 @@ func (a *app) serveController() *cobra.Command {
 		cfg.Listen, cfg.Token = node.Listen, node.Token
 		return controller.Run(ctx, cfg)
 	})
-	controlPlaneFlags(cmd, &cfg.CatalogURL, &cfg.Temporal)
+	controlPlaneFlags(cmd, &cfg.CatalogURL, &cfg.Temporal, &cfg.TemporalAccess)
 	requiredString(cmd, &store, "store", "the pageservers' store, which the catalog is checked against: a directory, or s3://BUCKET/PREFIX")
 	cmd.Flags().StringVar(&cfg.TemporalUI, "temporal-ui", "", "the URL of the Temporal UI, for links to operations")
 	cmd.Flags().StringVar(&cfg.ControlPlaneURL, "control-plane-url", "", "a server that is sent /notify-attach and /notify-safekeepers")

@@ -19,7 +19,7 @@ func (a *app) servePageserver() *cobra.Command {
 		if cfg.Store, err = objectstore.OpenEvenIfDown(ctx, store); err != nil {
 			return err
 		}
-		cfg.OwnsProcess = true
+		cfg.OwnsProcess, cfg.FlushOnStop = true, flushPatience
 		return pageserver.Run(ctx, cfg)
 	})
 	requiredString(cmd, &cfg.DataListen, "data-listen", "the host:port for GetPage")

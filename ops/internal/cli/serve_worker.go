@@ -33,7 +33,7 @@ func (a *app) serveWorker() *cobra.Command {
 		}
 		return worker.Run(ctx, cfg)
 	})
-	controlPlaneFlags(cmd, &cfg.CatalogURL, &cfg.Temporal)
+	controlPlaneFlags(cmd, &cfg.CatalogURL, &cfg.Temporal, &cfg.TemporalAccess)
 	requiredString(cmd, &store, "store", "the pageservers' store: a directory, or s3://BUCKET/PREFIX")
 	cmd.Flags().DurationVar(&cfg.VacuumInterval, "vacuum-interval", time.Hour, "the time between scheduled vacuums; 0 for none")
 	revocationFlags(cmd.Flags(), &cfg.Revocation)

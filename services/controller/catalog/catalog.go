@@ -32,6 +32,7 @@ const (
 type Catalog struct {
 	pool  *pgxpool.Pool
 	guard guard
+	locks *locks
 }
 
 // querier is the pool or a transaction.
@@ -56,11 +57,14 @@ func Open(ctx context.Context, url schemas.Secret) (*Catalog, error) {
 	if err != nil {
 		return nil, explain(err)
 	}
-	return &Catalog{pool: pool}, nil
+	return &Catalog{pool: pool, locks: newLocks(config.ConnConfig)}, nil
 }
 
 // Close ends the connections.
-func (c *Catalog) Close() { c.pool.Close() }
+func (c *Catalog) Close() {
+	c.locks.close()
+	c.pool.Close()
+}
 
 // Ping fails unless the catalog answers and has been migrated.
 func (c *Catalog) Ping(ctx context.Context) error {

@@ -1,22 +1,29 @@
 // Package client calls the controller: for users under /control/v1, and for nodes
-// under /upcall/v1. No call is retried.
+// under /upcall/v1. No call is retried at the same controller.
 package client
 
 import (
 	"context"
+	"net/http"
+	"strings"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/rest"
 )
 
-// Client calls one controller. It is safe for concurrent use.
+// Client calls one cluster's controllers. It is safe for concurrent use.
 type Client struct {
 	rest *rest.Client
 }
 
-// New returns a client of the controller at url.
+// New returns a client of the controller at url. That may list several, with commas between.
 func New(url string, token schemas.Secret) *Client {
-	return &Client{rest: rest.NewClient(url, token)}
+	return &Client{rest: rest.NewReplicaClient(url, token, repeatable)}
+}
+
+// repeatable reports whether a call that is made twice has the effect of one. Each upcall does.
+func repeatable(method, path string) bool {
+	return method == http.MethodGet || strings.HasPrefix(path, "/upcall/")
 }
 
 // call sends a request to the route that format and names make up. An empty name

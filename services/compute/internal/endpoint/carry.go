@@ -190,7 +190,7 @@ func (in *instance) saveLastFiles() error {
 
 // appendMessage commits a record after the one that starts at previous, and ends the log.
 func (in *instance) appendMessage(previous schemas.LSN, message []byte) error {
-	ctx, cancel := context.WithTimeout(context.Background(), in.env.StopTimeout)
+	ctx, cancel := in.env.whileStopping(context.Background())
 	defer cancel()
 	origin := in.origin
 	origin.Start = in.proposer.Committed()

@@ -45,12 +45,27 @@ type Environment struct {
 	MaxUnsentBytes uint64
 	// StopTimeout is how long a clean stop waits for the last acknowledgement.
 	StopTimeout time.Duration
+	// Overdue, if set, is closed when the agent can wait no longer for clean stops.
+	Overdue     <-chan struct{}
 	CacheBudget int64 // Of each endpoint's clean fetched blocks; zero for none.
 	Pacing      Pacing
 
 	Find      func(schemas.PGVersion) (pgproc.Install, error)
 	Elect     func(ctx context.Context, ref schemas.TimelineRef, route schemas.SafekeeperRoute, onCommit func(schemas.LSN)) (Proposer, error)
 	OpenPages func(schemas.TenantID) Pages
+}
+
+// whileStopping bounds a wait in a clean stop.
+func (e *Environment) whileStopping(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithTimeout(ctx, e.StopTimeout)
+	go func() {
+		select {
+		case <-e.Overdue:
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	return ctx, cancel
 }
 
 // Clean ends the processes, and removes the mounts and files, that were left in a home.

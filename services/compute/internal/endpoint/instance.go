@@ -191,7 +191,7 @@ func (in *instance) watchUnsent() {
 
 // shutdown stops PostgreSQL cleanly, if the quorum takes its last record in time.
 func (in *instance) shutdown() {
-	ctx, cancel := context.WithTimeout(in.life, in.env.StopTimeout)
+	ctx, cancel := in.env.whileStopping(in.life)
 	defer cancel()
 	if !in.server.Shutdown(ctx) && in.life.Err() == nil {
 		in.logger.Warn("a clean stop takes too long; stopping in immediate mode", "committed", in.proposer.Committed())

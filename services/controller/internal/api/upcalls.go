@@ -15,6 +15,7 @@ func (a *API) upcallRoutes(server *rest.Server) {
 	upcall(a, server, "POST /upcall/v1/register/{role}", func(r *http.Request, node schemas.Registration) (schemas.Assignment, error) {
 		return a.register(r.Context(), schemas.Role(r.PathValue("role")), node)
 	})
+	rest.Handle(server, "GET "+rest.KnownPath+"{role}/{node}", a.knows)
 	upcall(a, server, "POST /upcall/v1/txn/begin", func(r *http.Request, in schemas.BeginTxn) (schemas.TxnGrant, error) {
 		return a.Catalog.BeginTxn(r.Context(), in)
 	})
@@ -51,6 +52,16 @@ func upcall[In, Out any](a *API, server *rest.Server, pattern string, handler fu
 		}
 		return guardUpcall(a, r, in, handler)
 	})
+}
+
+// knows answers CodeNotFound for a node that must register again. The guard lets it, since
+// that is so just when the catalog has been lost.
+func (a *API) knows(r *http.Request, _ rest.None) (none rest.None, err error) {
+	id, err := schemas.ParseNodeID(r.PathValue("node"))
+	if err == nil {
+		_, err = a.Catalog.FindNode(r.Context(), schemas.Role(r.PathValue("role")), id)
+	}
+	return none, err
 }
 
 // register records the node before it reads the assignment, so a change in between is

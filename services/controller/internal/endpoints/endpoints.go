@@ -31,7 +31,7 @@ type Manager struct {
 
 // New returns a Manager that calls agents with token.
 func New(c *catalog.Catalog, token schemas.Secret) *Manager {
-	return &Manager{catalog: c, token: token}
+	return &Manager{catalog: c, token: token, turns: turns{catalog: c}}
 }
 
 func (m *Manager) agent(ctx context.Context, id schemas.NodeID) (*compute.Client, error) {

@@ -7,7 +7,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net/url"
 	"regexp"
 	"strings"
@@ -15,11 +14,9 @@ import (
 
 	"go.temporal.io/api/serviceerror"
 	"go.temporal.io/sdk/client"
-	"go.temporal.io/sdk/contrib/opentelemetry"
-	"go.temporal.io/sdk/interceptor"
-	"go.temporal.io/sdk/log"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/temporalconn"
 )
 
 // callTimeout bounds a call, which the SDK retries for as long as Temporal is down.
@@ -30,32 +27,15 @@ const taskTimeout = 3 * time.Second
 
 // Temporal is a connection to the Temporal server.
 type Temporal struct {
-	client  client.Client
-	address string
-	ui      string
+	client client.Client
+	conn   *temporalconn.Conn
+	ui     string
 }
 
-// Open does not connect yet, so it succeeds while Temporal is down. ui is the base
-// URL of the Temporal UI, if there is one.
-func Open(address, ui string) (*Temporal, error) {
-	tracing, err := opentelemetry.NewTracingInterceptor(opentelemetry.TracerOptions{})
-	if err != nil {
-		return nil, fmt.Errorf("trace workflows: %w", err)
-	}
-	lazy, err := client.NewLazyClient(client.Options{
-		HostPort:     address,
-		Namespace:    schemas.Namespace,
-		Logger:       log.NewStructuredLogger(slog.Default()),
-		Interceptors: []interceptor.ClientInterceptor{tracing},
-	})
-	if err != nil {
-		return nil, schemas.Errorf(schemas.CodeInvalid, "cannot use %q as Temporal's address: %w; write it as host:port", address, err)
-	}
-	return &Temporal{client: lazy, address: address, ui: strings.TrimRight(ui, "/")}, nil
+// New returns the operations in conn's namespace. ui is the base URL of the Temporal UI, if there is one.
+func New(conn *temporalconn.Conn, ui string) *Temporal {
+	return &Temporal{client: conn.Client, conn: conn, ui: strings.TrimRight(ui, "/")}
 }
-
-// Close ends the connection.
-func (t *Temporal) Close() { t.client.Close() }
 
 // Ping fails unless Temporal serves Varve's namespace.
 func (t *Temporal) Ping(ctx context.Context) error {
@@ -134,7 +114,7 @@ func (t *Temporal) page(id schemas.OperationID, run string) string {
 	if t.ui == "" {
 		return ""
 	}
-	return fmt.Sprintf("%s/namespaces/%s/workflows/%s/%s/history", t.ui, schemas.Namespace, url.PathEscape(string(id)), run)
+	return fmt.Sprintf("%s/namespaces/%s/workflows/%s/%s/history", t.ui, url.PathEscape(t.conn.Namespace), url.PathEscape(string(id)), run)
 }
 
 func isNotFound(err error) bool {
@@ -145,7 +125,6 @@ func isNotFound(err error) bool {
 // explain gives a code and a next step to an error from Temporal.
 func (t *Temporal) explain(err error, id schemas.OperationID) error {
 	_, invalid := errors.AsType[*serviceerror.InvalidArgument](err)
-	_, noNamespace := errors.AsType[*serviceerror.NamespaceNotFound](err)
 	switch {
 	case err == nil:
 		return nil
@@ -153,8 +132,6 @@ func (t *Temporal) explain(err error, id schemas.OperationID) error {
 		return schemas.Errorf(schemas.CodeNotFound, "there is no operation %q: `varve op list` shows the latest ones", id)
 	case invalid:
 		return schemas.Errorf(schemas.CodeInvalid, "Temporal refused the request: %w", err)
-	case noNamespace:
-		return schemas.Errorf(schemas.CodeUnavailable, "Temporal at %s has no namespace %q: create it", t.address, schemas.Namespace)
 	}
-	return schemas.Errorf(schemas.CodeUnavailable, "Temporal at %s does not answer (%w): see `varve status`", t.address, err)
+	return t.conn.Explain(err)
 }

@@ -52,6 +52,9 @@ func (r *Reconciler) heartbeat(ctx context.Context) (failures error) {
 	}
 	changes, doubt := r.beats.judge.review(time.Now(), nodes)
 	r.report(ctx, doubt)
+	if r.isFollower() { // It listens all the same, so that it can judge as soon as it leads.
+		return nil
+	}
 	for _, node := range changes {
 		slog.Info("a node's availability has changed", "role", node.Role, "node", node.ID, "availability", node.Availability, "lost", node.Lost)
 		failures = errors.Join(failures, r.catalog.SetLiveness(bounded, node))

@@ -62,6 +62,7 @@ type Reconciler struct {
 	repairs      metric.Int64Counter
 
 	life   context.Context // Of Run.
+	lead   leadership
 	beats  heartbeats
 	lost   chan struct{} // Holds a value when a node has just been lost.
 	routes sync.Map      // From an agent's NodeID to the route versions that it has taken.
@@ -81,6 +82,11 @@ func New(c *catalog.Catalog, workflows Workflows, manager *endpoints.Manager, co
 	if err != nil {
 		return nil, err
 	}
+	r.lead.gauge, err = meter.Int64Gauge("varve.controller.leader",
+		metric.WithDescription("1 while this controller is the one that judges nodes and reconciles"))
+	if err != nil {
+		return nil, err
+	}
 	r.beats.doubting, err = meter.Int64Gauge("varve.controller.self_suspicion",
 		metric.WithDescription("1 while the controller distrusts its heartbeats for this reason, and starts no failover"))
 	return r, err
@@ -91,6 +97,9 @@ func New(c *catalog.Catalog, workflows Workflows, manager *endpoints.Manager, co
 func (r *Reconciler) Run(ctx context.Context) {
 	var loops sync.WaitGroup
 	r.life = ctx
+	_ = r.campaign(ctx) // So that a lone controller starts at once. The loop reports a failure.
+	defer r.resign()
+	loops.Go(func() { repeat(ctx, "leadership", r.campaign, campaignPause, nil) })
 	loops.Go(func() { repeat(ctx, "heartbeats", r.heartbeat, beatPause(r.beats.judge.detection), nil) })
 	loops.Go(func() { repeat(ctx, "failovers", r.admitted(r.startFailovers), passPause, r.lost) })
 	passes := map[string]pass{
@@ -110,14 +119,14 @@ func (r *Reconciler) Run(ctx context.Context) {
 	r.beats.probes.Wait()
 }
 
-// admitted holds a pass back while the catalog may not be acted on.
+// admitted holds a pass back while another controller leads, or the catalog may not be acted on.
 func (r *Reconciler) admitted(work pass) pass {
-	return func(ctx context.Context) error {
+	return r.asLeader(func(ctx context.Context) error {
 		if err := r.catalog.Admit(ctx); err != nil {
 			return err
 		}
 		return work(ctx)
-	}
+	})
 }
 
 // repeat logs a failure when it first appears, not at every pass.
