@@ -37,6 +37,7 @@ type FollowConfig struct {
 	// or has lost the timeline, and while no majority that has the WAL is in reach.
 	// Reading goes on meanwhile, and after a failure.
 	Reroute func(context.Context) (schemas.SafekeeperRoute, error)
+	Backlog *Backlog // If set, it counts what this Follow has yet to deliver.
 }
 
 // follower watches every member's commit LSN, and reads WAL from one of them.
@@ -65,6 +66,7 @@ func Follow(ctx context.Context, config FollowConfig, deliver func(at schemas.LS
 	f := &follower{
 		config: config, next: config.From, fail: fail, news: make(chan struct{}, 1), doubts: make(chan struct{}, 1),
 	}
+	defer config.Backlog.count(f)()
 	var watcher sync.WaitGroup
 	defer watcher.Wait()
 	defer fail(nil)

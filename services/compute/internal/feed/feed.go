@@ -45,6 +45,7 @@ type Feed struct {
 	status      atomic.Pointer[statusWriter] // Nil between connections.
 	synchronous chan struct{}
 	announce    sync.Once
+	latency     stopwatch
 }
 
 // New returns a feed that can be told of commits before it runs.
@@ -68,6 +69,7 @@ func (f *Feed) Commit(lsn schemas.LSN) {
 	if status := f.status.Load(); status != nil {
 		status.send()
 	}
+	f.latency.stop(lsn, recordCommit)
 }
 
 // Run streams until PostgreSQL has shut down with all its WAL acknowledged, which gives

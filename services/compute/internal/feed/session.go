@@ -158,6 +158,7 @@ func (s *session) take(ctx context.Context, data []byte) error {
 	if at != s.next {
 		return schemas.Errorf(schemas.CodeInternal, "PostgreSQL sent WAL at %s where %s was due", at, s.next)
 	}
+	s.feed.latency.start(at + schemas.LSN(len(wal)))
 	if err := s.source.Append(ctx, at, wal); err != nil {
 		return err
 	}
