@@ -28,6 +28,10 @@ type Policy string
 // The policies.
 const (
 	PolicyActive          Policy = "Active"
+	PolicyPause           Policy = "Pause"           // An operator has it given nothing new.
+	PolicyDraining        Policy = "Draining"        // Its attachments are moving to their secondaries.
+	PolicyPauseForRestart Policy = "PauseForRestart" // It is drained, and given nothing until it has restarted.
+	PolicyFilling         Policy = "Filling"         // Its secondaries are being promoted.
 	PolicyDecommissioning Policy = "Decommissioning" // It is given nothing new.
 	PolicyDecommissioned  Policy = "Decommissioned"  // For good: its id cannot register again.
 )

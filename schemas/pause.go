@@ -14,6 +14,7 @@ const (
 func PausableWorkflows() []WorkflowName {
 	return []WorkflowName{
 		WorkflowSplit,
+		WorkflowDrain, WorkflowFill, WorkflowRebalance, WorkflowRollingRestart,
 	}
 }
 

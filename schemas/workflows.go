@@ -52,4 +52,9 @@ type RelocateInput struct {
 	Tenant    string         `json:"tenant"`
 	Partition PartitionIndex `json:"partition,omitempty"`
 	To        NodeID         `json:"to"`
+
+	// A drain, a fill and a rebalance set these. The move is refused once Job has ended, or
+	// if the partition is no longer on From.
+	Job  JobID  `json:"job,omitempty" hidden:"true"`
+	From NodeID `json:"from,omitempty" hidden:"true"`
 }

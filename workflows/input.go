@@ -61,7 +61,9 @@ func fieldsOf(input reflect.Type) string {
 	var names []string
 	for field := range input.Fields() {
 		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
-		names = append(names, name)
+		if field.Tag.Get("hidden") == "" {
+			names = append(names, name)
+		}
 	}
 	return strings.Join(names, ", ")
 }

@@ -22,8 +22,16 @@ func (c *Catalog) ClaimPartition(ctx context.Context, holder Holder, in schemas.
 		if err != nil {
 			return Claim{}, err
 		}
+		if in.Job != 0 {
+			if err := claimForJob(ctx, tx, holder.ID, in, move); err != nil {
+				return Claim{}, err
+			}
+		}
 		claim := Claim{Tenant: tenant.ID, Move: move}
-		return claim, setSecondary(ctx, tx, claim.PartitionRef(), move.Target, true)
+		if err := setSecondary(ctx, tx, claim.PartitionRef(), move.Target, true); err != nil {
+			return Claim{}, err
+		}
+		return claim, admitMove(ctx, tx) // Last, for it holds up every other move until the commit.
 	})
 }
 
@@ -47,7 +55,7 @@ func planMove(ctx context.Context, tx pgx.Tx, tenant Tenant, index schemas.Parti
 	case p.Node == to:
 		return Move{}, schemas.Errorf(schemas.CodeConflict,
 			"%s is already on pageserver %d: choose another from `varve pageserver list`", subject, to)
-	case target.Policy != schemas.PolicyActive:
+	case !target.isOpen():
 		return Move{}, refusePolicy(subject, target)
 	case target.Availability != schemas.Active:
 		return Move{}, schemas.Errorf(schemas.CodeConflict,
@@ -69,7 +77,7 @@ func (c *Catalog) CutOver(ctx context.Context, id ClaimID) error {
 		if err != nil {
 			return err
 		}
-		if target.Policy != schemas.PolicyActive {
+		if !target.isOpen() {
 			return refusePolicy("the partition", target)
 		}
 		return attach(ctx, tx, claim.PartitionRef(), claim.Move.Target, claim.Move.Source)

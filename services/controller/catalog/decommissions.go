@@ -66,7 +66,7 @@ func (c *Catalog) HeldDecommissions(ctx context.Context) ([]Decommission, error)
 	return decommissions(ctx, c.pool, `held ORDER BY node`)
 }
 
-// inTurn puts all changes to decommissions in order, so that two cannot each count on
+// inTurn puts all changes to decommissions and jobs in order, so that two cannot each count on
 // the other's pageserver.
 func (c *Catalog) inTurn(ctx context.Context, change func(pgx.Tx) error) error {
 	return c.transact(ctx, func(tx pgx.Tx) error {
@@ -101,12 +101,12 @@ func planDecommission(ctx context.Context, q querier, id schemas.NodeID) (none D
 			"pageserver %d is being decommissioned by operation %s: wait for it with `varve op wait %[2]s`, or cancel it", id, held[0].Operation)
 	}
 	var others bool
-	err = q.QueryRow(ctx, `SELECT EXISTS (SELECT FROM nodes WHERE role = 'pageserver' AND id <> $1 AND policy = 'Active' AND availability = 'active')`, id).Scan(&others)
+	err = q.QueryRow(ctx, `SELECT EXISTS (SELECT FROM nodes WHERE role = 'pageserver' AND id <> $1 AND `+ableToWork+`)`, id).Scan(&others)
 	if err == nil && !others {
 		err = schemas.Errorf(schemas.CodeConflict,
 			"cannot decommission pageserver %d, the last one: no other is online with the policy Active, so add or start one first; see `varve pageserver list`", id)
 	}
-	return Decommission{Node: id, Phase: Emptying, Former: node.Policy}, explain(err)
+	return Decommission{Node: id, Phase: Emptying, Former: node.lasting()}, explain(err)
 }
 
 // ClaimPageserver starts a decommission, or takes over an abandoned one. If the run has
@@ -145,6 +145,5 @@ func (d *Decommission) advance(ctx context.Context, tx pgx.Tx, phase Decommissio
 }
 
 func (d *Decommission) setPolicy(ctx context.Context, tx pgx.Tx, policy schemas.Policy) error {
-	_, err := tx.Exec(ctx, `UPDATE nodes SET policy = $2 WHERE role = 'pageserver' AND id = $1`, d.Node, policy)
-	return err
+	return writePolicy(ctx, tx, d.Node, policy)
 }

@@ -29,8 +29,10 @@ func choosePageservers(ctx context.Context, tx pgx.Tx, secondaries int, exact bo
 		return nil, err
 	}
 	// A secondary may go to an offline node, which may only be restarting.
-	open := func(n *candidate) bool { return n.Policy == schemas.PolicyActive }
-	able, room := s.where((*candidate).takesWork), len(s.where(open))
+	open := (*candidate).isOpen
+	// One that is being restarted will be given its secondaries when it is back.
+	stays := func(n *candidate) bool { return n.lasting() == schemas.PolicyActive }
+	able, room := s.where((*candidate).takesWork), len(s.where(stays))
 	switch {
 	case len(able) == 0:
 		return nil, schemas.Errorf(schemas.CodeConflict, "no pageserver is active: start one; `varve status` shows them")

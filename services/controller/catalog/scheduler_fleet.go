@@ -25,7 +25,7 @@ type candidate struct {
 }
 
 func (n Node) takesWork() bool {
-	return n.Policy == schemas.PolicyActive && n.Availability == schemas.Active
+	return n.isOpen() && n.Availability == schemas.Active
 }
 
 func (n Node) isLeaving() bool {
@@ -47,7 +47,7 @@ func newScheduler(ctx context.Context, q querier, partitions []Partition) (*Sche
 		return n, row.Scan(&n.ID, &n.Zone, &n.Availability, &n.Policy, &n.lost, &n.attached, &n.secondary, &n.shares)
 	}
 	nodes, err := collect(ctx, q, scan, `
-		SELECT id, zone, availability, policy, `+isLost+`,
+		SELECT id, zone, availability, policy, `+isGivenUp+`,
 		       (SELECT count(*) FROM partitions WHERE node = n.id), (SELECT count(*) FROM secondaries WHERE node = n.id),
 		       (SELECT coalesce(json_object_agg(replace(tenant_id::text, '-', ''), count), '{}') FROM (
 		           SELECT tenant_id, count(*) FROM partitions WHERE node = n.id AND tenant_id = ANY($1::text[]::uuid[]) GROUP BY tenant_id) shares)

@@ -19,8 +19,8 @@ func (c *Catalog) MendSecondaries(ctx context.Context, node schemas.NodeID) (int
 	}
 	refs, err := collect(ctx, c.pool, scan, `
 		WITH n AS (
-			SELECT id, policy IN ('Decommissioning', 'Decommissioned') AS leaving, `+isLost+` AS lost,
-			       policy = 'Active' AND availability = 'active' AS able
+			SELECT id, policy IN ('Decommissioning', 'Decommissioned') AS leaving, `+isGivenUp+` AS lost,
+			       `+ableToWork+` AS able
 			FROM nodes WHERE role = 'pageserver')
 		SELECT p.tenant_id, p.index
 		FROM partitions p JOIN tenants t ON t.id = p.tenant_id JOIN n holder ON holder.id = p.node

@@ -14,7 +14,7 @@ import (
 const settlePause = 30 * time.Second
 
 // Alive reports whether a workflow's run, or one that continues it, may still act.
-// A run that Temporal does not know is dead. If Temporal cannot say, Alive fails.
+// An empty run stands for any. A run that Temporal does not know is dead. If Temporal cannot say, Alive fails.
 func (t *Temporal) Alive(ctx context.Context, id schemas.OperationID, run string) (bool, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
@@ -27,7 +27,7 @@ func (t *Temporal) Alive(ctx context.Context, id schemas.OperationID, run string
 		return false, t.explain(err, id)
 	}
 	latest := described.GetWorkflowExecutionInfo()
-	same := latest.GetExecution().GetRunId() == run || latest.GetFirstRunId() == run
+	same := run == "" || latest.GetExecution().GetRunId() == run || latest.GetFirstRunId() == run
 	return same && !statusOf(latest.GetStatus()).Ended(), nil
 }
 
