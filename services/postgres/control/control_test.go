@@ -7,11 +7,14 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pgproc/pgtest"
+	"github.com/pgvarve/varve/services/postgres"
 	"github.com/pgvarve/varve/services/postgres/wal"
 )
 
 // Real servers start from StartAt's files in the tests of the pageserver's pgdata.
-func TestControlFile(t *testing.T) {
+func TestControlFile(t *testing.T) { pgtest.On(t, postgres.Versions(), testControlFile) }
+
+func testControlFile(t *testing.T) {
 	data, err := os.ReadFile(pgtest.Init(t).Home.Path("data", "global", "pg_control"))
 	if err != nil {
 		t.Fatal(err)
@@ -19,6 +22,9 @@ func TestControlFile(t *testing.T) {
 	file, err := Parse(data)
 	if err != nil || !file.CleanlyStopped() || !bytes.Equal(file.Encode(), data) {
 		t.Fatalf("initdb's file does not survive a round trip: %+v, %v", file, err)
+	}
+	if file.Version() != pgtest.Version(t) {
+		t.Fatalf("the file is taken for version %d", file.Version())
 	}
 
 	t.Run("damage and other releases are refused", func(t *testing.T) {
@@ -51,7 +57,7 @@ func TestControlFile(t *testing.T) {
 				for _, segment := range start.Segments {
 					log = append(log, segment.Data...)
 				}
-				decoder := wal.NewDecoder(at, minSegmentSize)
+				decoder := wal.NewDecoder(start.Origin, at)
 				decoder.Feed(log[at%minSegmentSize:])
 				rec, err := decoder.Next()
 				made, _ := Parse(start.Control)

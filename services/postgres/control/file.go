@@ -1,6 +1,6 @@
 // Package control reads and writes the small files that tell PostgreSQL where to
 // start: pg_control, the checkpoint it points to, and a replication slot's state.
-// The layouts are those of PostgreSQL 15 on a 64-bit little-endian machine.
+// The layouts are those of a 64-bit little-endian machine.
 package control
 
 import (
@@ -12,10 +12,7 @@ import (
 )
 
 const (
-	fileSize       = 8192 // pg_control is padded with zeros to this size.
-	formatVersion  = 1300
-	catalogVersion = 202209061
-	pgVersion      = 15
+	fileSize = 8192 // pg_control is padded with zeros to this size.
 
 	segmentBlocks     = 1 << 30 / schemas.PageSize
 	minSegmentSize    = 1 << 20
@@ -34,7 +31,8 @@ type Checkpoint struct {
 	Timeline         uint32 // PostgreSQL's own timeline, not Varve's.
 	PreviousTimeline uint32
 	FullPageWrites   bool
-	_                [7]byte
+	_                [3]byte
+	WALLevel         uint32 // From version 17 on.
 	NextXID          uint64 // With the epoch in the high half.
 	NextOID          schemas.OID
 	NextMulti        uint32
@@ -55,7 +53,7 @@ type Checkpoint struct {
 func ParseCheckpoint(data []byte) (Checkpoint, error) {
 	var c Checkpoint
 	if n, err := binary.Decode(data, binary.LittleEndian, &c); err != nil || n != len(data) {
-		return c, schemas.Errorf(schemas.CodeBroken, "a checkpoint of %d bytes is not one of PostgreSQL %d", len(data), pgVersion)
+		return c, schemas.Errorf(schemas.CodeBroken, "a checkpoint of %d bytes is not one of PostgreSQL's", len(data))
 	}
 	return c, nil
 }
@@ -90,19 +88,24 @@ type File struct {
 	Float8ByValue   bool
 	_               [3]byte
 	ChecksumVersion uint32 // 0 if pages carry no checksums.
+	CharIsSigned    bool   // From version 18 on.
 	Nonce           [32]byte
+	_               [3]byte
 }
 
 // Parse reads pg_control, and refuses a cluster that Varve cannot run.
 func Parse(data []byte) (File, error) {
 	var f File
-	n, err := binary.Decode(data, binary.LittleEndian, &f)
-	switch {
-	case err != nil || len(data) < n+crc32.Size:
+	if len(data) < wideSize+crc32.Size {
 		return f, schemas.Errorf(schemas.CodeInvalid, "pg_control is cut short at %d bytes: copy the data directory again", len(data))
-	case f.FormatVersion != formatVersion || f.CatalogVersion != catalogVersion:
-		return f, schemas.Errorf(schemas.CodeInvalid, "pg_control has format %d and catalog version %d: use a cluster of PostgreSQL %d",
-			f.FormatVersion, f.CatalogVersion, pgVersion)
+	}
+	n := fieldsSize(binary.LittleEndian.Uint32(data[formatAt:]))
+	switch _, err := binary.Decode(widen(data[:n]), binary.LittleEndian, &f); {
+	case err != nil:
+		return f, err
+	case f.Version() == 0:
+		return f, schemas.Errorf(schemas.CodeInvalid, "pg_control has format %d and catalog version %d: use a cluster of PostgreSQL %d to %d",
+			f.FormatVersion, f.CatalogVersion, releases[0].version, releases[len(releases)-1].version)
 	case binary.LittleEndian.Uint32(data[n:]) != crc32.Checksum(data[:n], castagnoli):
 		return f, schemas.Errorf(schemas.CodeBroken, "pg_control fails its checksum: copy the data directory again")
 	case f.PageSize != schemas.PageSize || f.WALPageSize != schemas.PageSize || f.SegmentBlocks != segmentBlocks ||
@@ -117,7 +120,7 @@ func Parse(data []byte) (File, error) {
 
 // Encode returns the whole file, checksum and padding included.
 func (f *File) Encode() []byte {
-	data := appendStruct(make([]byte, 0, fileSize), f)
+	data := narrow(appendStruct(make([]byte, 0, fileSize), f), f.FormatVersion)
 	return binary.LittleEndian.AppendUint32(data, crc32.Checksum(data, castagnoli))[:fileSize]
 }
 
@@ -126,7 +129,7 @@ func (f *File) CleanlyStopped() bool { return f.State == stateShutDown }
 
 // Origin describes this cluster's log from start on.
 func (f *File) Origin(start schemas.LSN) schemas.LogOrigin {
-	return schemas.LogOrigin{Start: start, SystemID: f.SystemID, SegmentSize: f.WALSegmentSize, PGVersion: pgVersion}
+	return schemas.LogOrigin{Start: start, SystemID: f.SystemID, SegmentSize: f.WALSegmentSize, PGVersion: f.Version()}
 }
 
 func appendStruct(dst []byte, fixedSize any) []byte {

@@ -8,9 +8,8 @@ import (
 )
 
 const (
-	slotMagic   = 0x1051CA1
-	slotVersion = 2
-	nameSize    = 64
+	slotMagic = 0x1051CA1
+	nameSize  = 64
 )
 
 // slot is the body of a slot's state file. Zeros make it physical and persistent.
@@ -22,19 +21,20 @@ type slot struct {
 	Persistency       uint32
 	XMin, CatalogXMin uint32
 	Restart           schemas.LSN
-	InvalidatedAt     schemas.LSN
+	Invalidated       [8]byte
 	ConfirmedFlush    schemas.LSN
 	TwoPhaseAt        schemas.LSN
 	TwoPhase          bool
 	Plugin            [nameSize]byte
-	_                 [7]byte
+	_                 [7]byte // Later versions keep flags for failover here.
 }
 
 // SlotState returns pg_replslot/NAME/state for a physical slot that holds WAL from
-// restart on. As in PostgreSQL, a name is cut at 63 bytes.
-func SlotState(name string, restart schemas.LSN) []byte {
-	body := slot{Restart: restart}
+// log.Start on. As in PostgreSQL, a name is cut at 63 bytes.
+func SlotState(name string, log schemas.LogOrigin) []byte {
+	format := releaseWhere(func(r release) bool { return r.version == log.PGVersion }).slotFormat
+	body := slot{Restart: log.Start}
 	copy(body.Name[:nameSize-1], name)
-	checked := appendStruct(appendStruct(nil, []uint32{slotVersion, uint32(binary.Size(body))}), body)
+	checked := appendStruct(appendStruct(nil, []uint32{format, uint32(binary.Size(body))}), body)
 	return append(appendStruct(nil, []uint32{slotMagic, crc32.Checksum(checked, castagnoli)}), checked...)
 }

@@ -20,7 +20,7 @@ import (
 	"github.com/pgvarve/varve/services/postgres/wal"
 )
 
-// A resource manager joins with one entry in appliers, and one for each release.
+// A resource manager joins with one entry in appliers, and one in releases.
 
 // appliers replay stored changes. What one accepts can only ever grow.
 var appliers = [256]applier{
@@ -37,47 +37,9 @@ var appliers = [256]applier{
 	wal.RmgrGeneric:  generic.Apply,
 }
 
-// releases is the one place where redo depends on PostgreSQL's version.
-var releases = [...]release{{
-	version: 15,
-	records: [256]*fields.Translators{
-		wal.RmgrXLOG:     &image.Records15,
-		wal.RmgrHeap:     &heap.Records15,
-		wal.RmgrHeap2:    &heap.MoreRecords15,
-		wal.RmgrBtree:    &btree.Records15,
-		wal.RmgrHash:     &hash.Records15,
-		wal.RmgrGin:      &gin.Records15,
-		wal.RmgrGist:     &gist.Records15,
-		wal.RmgrSPGist:   &spgist.Records15,
-		wal.RmgrBRIN:     &brin.Records15,
-		wal.RmgrSequence: &sequence.Records15,
-		wal.RmgrGeneric:  &generic.Records15,
-	},
-	mapClears:    heap.MapClears15,
-	imageIsEarly: gist.ImageIsEarly15,
-}}
-
 type applier func(p *page.Page, block schemas.BlockNumber, operands []byte) error
 
-type release struct {
-	version schemas.PGVersion
-	records [256]*fields.Translators // By resource manager.
-	// mapClears returns the bits that a record clears for its blocks with IDs 0 and 1.
-	mapClears func(rec *wal.Record) [2]uint8
-	// imageIsEarly picks out the GiST pages that the server changes after taking their image.
-	imageIsEarly func(rec *wal.Record, b *wal.Block) bool
-}
-
 var errInitMismatch = errors.New("its type and its flags disagree on whether the page is built anew")
-
-func releaseOf(rec *wal.Record) *release {
-	for i := range releases {
-		if releases[i].version == rec.Version {
-			return &releases[i]
-		}
-	}
-	return nil
-}
 
 // translatorOf returns nil for a record that cannot be replayed.
 func translatorOf(rec *wal.Record) fields.Translator {

@@ -185,9 +185,9 @@ func TestWrongInputIsRefused(t *testing.T) {
 	rec.Blocks[0].WillInit = true
 	_, _, err = redo.AppendChange(nil, rec, 0)
 	wantError(t, err, schemas.CodeBroken, "built anew")
-	rec.Version = 16
+	rec.Version = 14
 	_, _, err = redo.AppendChange(nil, rec, 0)
-	wantError(t, err, schemas.CodeBroken, "PostgreSQL 16")
+	wantError(t, err, schemas.CodeBroken, "PostgreSQL 14")
 }
 
 func TestChangesCarryLittleMoreThanTheirBlocksData(t *testing.T) {

@@ -12,12 +12,21 @@ const (
 	AllFrozen  = heap.AllFrozen
 )
 
-// VisibilityClear is a change to the visibility map that a record implies, without
-// naming the map's page among its blocks.
+// VisibilityClear is a change to the visibility map that a record implies. Only recent
+// servers also name the map's page among its blocks, and to clear twice does no harm.
 type VisibilityClear struct {
 	Rel   schemas.RelTag      // The heap's main fork.
 	Block schemas.BlockNumber // Of the heap.
 	Bits  uint8               // AllFrozen, or both bits.
+}
+
+// Vacuumed reports whether rec is of a VACUUM that frees slots on its heap page, and how
+// many. If the record does not say, the number is too high.
+func Vacuumed(rec *wal.Record) (slots int, ok bool) {
+	if r := releaseOf(rec); r != nil {
+		return r.vacuumed(rec)
+	}
+	return 0, false
 }
 
 // VisibilityClears appends to dst the clears that rec implies: two at most. They hold

@@ -20,9 +20,9 @@ type Decoder struct {
 	record Record
 }
 
-// NewDecoder returns a Decoder for the bytes from start, which is a record's end.
-func NewDecoder(start schemas.LSN, segmentSize uint32) *Decoder {
-	return &Decoder{framer: newFramer(start, segmentSize)}
+// NewDecoder returns a Decoder for the bytes of a log from start, which is a record's end.
+func NewDecoder(log schemas.LogOrigin, start schemas.LSN) *Decoder {
+	return &Decoder{framer: newFramer(start, log.SegmentSize, log.PGVersion)}
 }
 
 // Feed adds the next bytes, which may stop anywhere. The Decoder borrows p: leave it

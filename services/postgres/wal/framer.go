@@ -25,6 +25,7 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 // and a running checksum, so its size does not depend on a record's.
 type framer struct {
 	segmentSize uint32
+	version     schemas.PGVersion
 	err         error // The first failure. Nothing is read after it.
 
 	at       schemas.LSN // Of the next byte.
@@ -39,8 +40,8 @@ type framer struct {
 	end    schemas.LSN // Set once it is checked, while its padding is still to come.
 }
 
-func newFramer(start schemas.LSN, segmentSize uint32) framer {
-	f := framer{segmentSize: segmentSize, at: start, boundary: start}
+func newFramer(start schemas.LSN, segmentSize uint32, version schemas.PGVersion) framer {
+	f := framer{segmentSize: segmentSize, version: version, at: start, boundary: start}
 	switch {
 	case segmentSize < pageSize || segmentSize&(segmentSize-1) != 0:
 		f.err = schemas.Errorf(schemas.CodeInvalid, "%d is not a WAL segment size: give a power of two, as pg_control has it", segmentSize)
@@ -84,7 +85,7 @@ func (f *framer) length() int { return int(le.Uint32(f.header[recordLengthAt:]))
 
 // name is the type that the record's header claims.
 func (f *framer) name() string {
-	return (&Record{Rmgr: Rmgr(f.header[recordRmgrAt]), Info: f.header[recordInfoAt]}).Name()
+	return (&Record{Version: f.version, Rmgr: Rmgr(f.header[recordRmgrAt]), Info: f.header[recordInfoAt]}).Name()
 }
 
 func (f *framer) checkRecord() {
@@ -124,12 +125,11 @@ func (f *framer) readPageHeader(p []byte, offset, size int) int {
 }
 
 func (f *framer) checkPage(at schemas.LSN, long bool) error {
-	magic, flags := le.Uint16(f.page[pageMagicAt:]), le.Uint16(f.page[pageFlagsAt:])
-	address := schemas.LSN(le.Uint64(f.page[pageAddressAt:]))
+	if err := f.checkMagic(at, le.Uint16(f.page[pageMagicAt:])); err != nil {
+		return err
+	}
+	flags, address := le.Uint16(f.page[pageFlagsAt:]), schemas.LSN(le.Uint64(f.page[pageAddressAt:]))
 	switch {
-	case magic != pageMagic:
-		return schemas.Errorf(schemas.CodeBroken, "the WAL at %s is damaged, or not from PostgreSQL %d: a page starts with %#04x, not %#04x; "+
-			"check the server's version, or read it from another copy", at, release, magic, pageMagic)
 	case address != at:
 		return damaged(at, "the page there belongs at %s", address)
 	case flags&^pageKnownFlags != 0 || (flags&pageLong != 0) != long:

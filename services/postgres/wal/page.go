@@ -89,7 +89,7 @@ func appendPageHeader(dst []byte, origin schemas.LogOrigin, address schemas.LSN,
 	if remaining > 0 {
 		flags |= pageContinues
 	}
-	le.PutUint16(header[pageMagicAt:], pageMagic)
+	le.PutUint16(header[pageMagicAt:], magicOf(origin.PGVersion))
 	le.PutUint16(header[pageFlagsAt:], flags)
 	le.PutUint32(header[pageTimelineAt:], pgTimeline)
 	le.PutUint64(header[pageAddressAt:], uint64(address))

@@ -74,7 +74,7 @@ func (r *Record) parse(f *framer, body []byte) error {
 		Start:   f.start,
 		End:     f.boundary,
 		Prev:    schemas.LSN(le.Uint64(f.header[recordPrevAt:])),
-		Version: release,
+		Version: f.version,
 		XID:     le.Uint32(f.header[recordXIDAt:]),
 		Rmgr:    Rmgr(f.header[recordRmgrAt]),
 		Info:    f.header[recordInfoAt],

@@ -36,7 +36,7 @@ const (
 	opFlag   = 0x80 // For some managers a flag, and no part of the record's type.
 )
 
-// rmgrs names managers and their records as pg_waldump does.
+// rmgrs names managers and their records as the pg_waldump of version 15 does.
 var rmgrs = [...]struct {
 	name    string
 	hasFlag bool
@@ -91,7 +91,7 @@ func (r *Record) Name() string {
 		if m.hasFlag && op&opFlag != 0 {
 			op, suffix = op&^opFlag, m.suffix
 		}
-		if name := m.ops[op>>4]; name != "" {
+		if name := opName(r.Version, r.Rmgr, op); name != "" {
 			return m.name + "/" + name + suffix
 		}
 	}

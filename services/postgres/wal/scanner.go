@@ -10,8 +10,9 @@ type Scanner struct {
 }
 
 // NewScanner returns a Scanner for the bytes from start, which is a record's end.
+// They may be of any one version of PostgreSQL.
 func NewScanner(start schemas.LSN, segmentSize uint32) *Scanner {
-	return &Scanner{framer: newFramer(start, segmentSize)}
+	return &Scanner{framer: newFramer(start, segmentSize, anyVersion)}
 }
 
 // Feed scans the next bytes, which may stop anywhere. After an error, Boundary is the

@@ -75,7 +75,7 @@ func logAt(start schemas.LSN) *madeLog { return &madeLog{origin: originAt(start)
 // decode feeds a Decoder and a Scanner alike, from one buffer that it keeps overwriting.
 // It fails if their boundaries ever differ, or pass what was fed.
 func decode(origin schemas.LogOrigin, log []byte, pieceSize func() int) (records []decoded, err error) {
-	decoder, scanner := wal.NewDecoder(origin.Start, origin.SegmentSize), wal.NewScanner(origin.Start, origin.SegmentSize)
+	decoder, scanner := wal.NewDecoder(origin, origin.Start), wal.NewScanner(origin.Start, origin.SegmentSize)
 	var piece []byte
 	last := decoded{end: origin.Start}
 	for fed := 0; fed < len(log); {
@@ -194,10 +194,23 @@ func TestRecordCutOffByACrashIsSkipped(t *testing.T) {
 
 func TestPageWithAnotherMagicNumberIsRefused(t *testing.T) {
 	log := logAt(segment).add(opNoop, 30)
-	log.data[0] += 3
-	wantError(t, wal.NewScanner(segment, segmentSize).Feed(log.data), schemas.CodeBroken, "not from PostgreSQL 15")
+	log.data[0]++
+	wantError(t, wal.NewScanner(segment, segmentSize).Feed(log.data), schemas.CodeBroken, "not from a PostgreSQL that Varve runs")
 	_, err := decode(log.origin, log.data, byteByByte)
 	wantError(t, err, schemas.CodeBroken, "not from PostgreSQL 15")
+}
+
+func TestLogOfAnotherVersionIsRefused(t *testing.T) {
+	log := logAt(segment).add(opNoop, 30)
+	log.origin.PGVersion = 17
+	decoder := wal.NewDecoder(log.origin, segment)
+	decoder.Feed(log.data)
+	_, err := decoder.Next()
+	wantError(t, err, schemas.CodeBroken, "not from PostgreSQL 17")
+
+	// A Scanner takes the version of the first page that it meets.
+	log.add(opNoop, schemas.PageSize)
+	wantError(t, wal.NewScanner(segment, segmentSize).Feed(log.data), schemas.CodeBroken, "not from PostgreSQL 15")
 }
 
 func TestImpossibleStartIsRefused(t *testing.T) {
@@ -208,7 +221,7 @@ func TestImpossibleStartIsRefused(t *testing.T) {
 
 func TestFeedingAheadKeepsEveryRecord(t *testing.T) {
 	log := logAt(segment+400).add(opNoop, 30).add(opNoop, 300)
-	decoder := wal.NewDecoder(log.origin.Start, segmentSize)
+	decoder := wal.NewDecoder(log.origin, log.origin.Start)
 	for piece := range slices.Chunk(log.data, 50) {
 		decoder.Feed(piece)
 	}

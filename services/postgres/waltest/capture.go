@@ -18,11 +18,11 @@ import (
 )
 
 const (
-	pgVersion   = 15
 	segmentSize = 16 << 20
 
 	controlSystemAt     = 0
 	controlCheckpointAt = 32
+	controlChecksumsAt  = 252
 )
 
 // Options says how to run a workload.
@@ -44,19 +44,14 @@ func Run(t testing.TB, options Options, scripts ...string) *Capture {
 	t.Helper()
 	settings := []string{"autovacuum=off", "wal_keep_size=4GB", "max_wal_size=4GB", "wal_init_zero=off", "max_prepared_transactions=4", "jit=off"}
 	server := pgtest.Init(t, append(settings, options.Settings...)...)
-	if options.Checksums {
-		enable := server.Home.Command(server.Install.Program("pg_checksums"), "--enable", "--no-sync", server.Home.Inside("data"))
-		if output, err := enable.CombinedOutput(); err != nil {
-			t.Fatalf("pg_checksums: %v\n%s", err, output)
-		}
-	}
+	SetChecksums(t, server, options.Checksums)
 	c := &Capture{Before: readFiles(t, server.DataDir)}
 	control := c.Before["global/pg_control"].Data
 	c.Origin = schemas.LogOrigin{
 		Start:       endOfLog(t, server, control),
 		SystemID:    binary.LittleEndian.Uint64(control[controlSystemAt:]),
 		SegmentSize: segmentSize,
-		PGVersion:   pgVersion,
+		PGVersion:   server.Install.Version,
 	}
 	server.Start(t)
 	for _, script := range scripts {
@@ -68,10 +63,26 @@ func Run(t testing.TB, options Options, scripts ...string) *Capture {
 	return c
 }
 
+// SetChecksums turns the data checksums of a stopped server on or off. What initdb chose
+// depends on the version.
+func SetChecksums(t testing.TB, server *pgtest.Server, on bool) {
+	t.Helper()
+	data, err := os.ReadFile(server.Home.Path("data", "global", "pg_control"))
+	must(t, err)
+	if was := binary.LittleEndian.Uint32(data[controlChecksumsAt:]) != 0; was == on {
+		return
+	}
+	action := map[bool]string{true: "--enable", false: "--disable"}[on]
+	cmd := server.Home.Command(server.Install.Program("pg_checksums"), action, "--no-sync", server.Home.Inside("data"))
+	if output, err := cmd.CombinedOutput(); err != nil {
+		t.Fatalf("pg_checksums: %v\n%s", err, output)
+	}
+}
+
 // Records yields the records in order. Each is valid until the next.
 func (c *Capture) Records(t testing.TB) iter.Seq[*wal.Record] {
 	return func(yield func(*wal.Record) bool) {
-		decoder := wal.NewDecoder(c.Origin.Start, c.Origin.SegmentSize)
+		decoder := wal.NewDecoder(c.Origin, c.Origin.Start)
 		decoder.Feed(c.WAL)
 		for {
 			rec, err := decoder.Next()

@@ -46,7 +46,7 @@ func (p *Process) logIn(ctx context.Context, superuser string) (conn *pgconn.PgC
 	if err != nil {
 		return nil, err
 	}
-	config.RuntimeParams = agentSession
+	config.RuntimeParams = sessionIn(p.version)
 	for config.User = range Superusers(p.home, superuser) {
 		for _, config.Database = range []string{"postgres", "template1"} {
 			conn, err := pgconn.ConnectConfig(ctx, config)

@@ -37,7 +37,7 @@ func Prepare(home *pgproc.Home, snapshot schemas.Snapshot) (schemas.LogOrigin, e
 	err = errors.Join(
 		makeDir(home, filepath.Dir(slot)),
 		makeDir(home, slot),
-		writeFile(home, filepath.Join(slot, "state"), control.SlotState(feed.Slot, start.Origin.Start)),
+		writeFile(home, filepath.Join(slot, "state"), control.SlotState(feed.Slot, start.Origin)),
 		writeFile(home, filepath.Join(DataDir, "global", "pg_control"), start.Control),
 		writeFile(home, defaultsFile, []byte(defaults)),
 		writeFile(home, rulesFile, []byte(agentRules)),

@@ -27,10 +27,11 @@ const (
 type Process struct {
 	Port int
 
-	home   *pgproc.Home
-	cmd    *exec.Cmd
-	log    *serverLog
-	exited chan struct{}
+	version schemas.PGVersion
+	home    *pgproc.Home
+	cmd     *exec.Cmd
+	log     *serverLog
+	exited  chan struct{}
 }
 
 // Start runs PostgreSQL in a prepared home, on another port if the one in options is taken.
@@ -44,8 +45,8 @@ func Start(install pgproc.Install, home *pgproc.Home, options Options, logger *s
 		return nil, err
 	}
 	defer input.Close()
-	p := &Process{Port: options.Port, home: home, log: followLog(output, logger), exited: make(chan struct{})}
-	p.cmd = home.Command(install.Program("postgres"), arguments(home, options)...)
+	p := &Process{Port: options.Port, version: install.Version, home: home, log: followLog(output, logger), exited: make(chan struct{})}
+	p.cmd = home.Command(install.Program("postgres"), arguments(install.Version, home, options)...)
 	p.cmd.Stdout, p.cmd.Stderr = input, input
 
 	started := make(chan error)

@@ -4,6 +4,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pgproc"
 	"github.com/pgvarve/varve/services/postgres/conf"
 )
@@ -45,13 +46,13 @@ type Options struct {
 
 // arguments returns the command line. It holds the settings that the commit guarantee
 // and the agent rest on, because ALTER SYSTEM cannot override them there.
-func arguments(home *pgproc.Home, options Options) []string {
+func arguments(version schemas.PGVersion, home *pgproc.Home, options Options) []string {
 	level := "replica"
 	if strings.EqualFold(conf.Value(options.Settings, "wal_level"), "logical") {
 		level = "logical"
 	}
 	args := []string{"-D", home.Inside(DataDir)}
-	for _, setting := range []string{
+	for _, setting := range append([]string{
 		"config_file=" + home.Inside(defaultsFile),
 		"hba_file=" + home.Inside(rulesFile),
 		"listen_addresses=" + Host,
@@ -72,7 +73,7 @@ func arguments(home *pgproc.Home, options Options) []string {
 		"archive_mode=off",
 		// Local pages and WAL can be ahead of the quorum: never recover from them.
 		"restart_after_crash=off",
-	} {
+	}, pinnedIn(version)...) {
 		args = append(args, "-c", setting)
 	}
 	return args

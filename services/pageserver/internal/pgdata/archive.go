@@ -124,15 +124,16 @@ func (a *archive) addFile(name string, at extent) bool {
 	if db, ok := parseDatabasePath(folder); ok {
 		return a.addDatabaseFile(db, base, at)
 	}
+	if xid, ok := parseTwoPhaseName(base); ok && folder == twoPhaseFolder {
+		a.prepared[xid] = at
+		return true
+	}
 	number, isHex := parseNumber(base, 16)
-	switch s := slices.Index(slruFolders[:], folder); {
-	case isHex && s >= 0:
-		a.segments[s][number] = at
-	case isHex && folder == twoPhaseFolder:
-		a.prepared[number] = at
-	default:
+	s := slices.Index(slruFolders[:], folder)
+	if !isHex || s < 0 {
 		return false
 	}
+	a.segments[s][number] = at
 	return true
 }
 

@@ -12,8 +12,8 @@ const (
 	timeEntrySize = timeSize + originSize
 	timesPerPage  = schemas.PageSize / timeEntrySize
 
-	commitTimeZeroPage = 0x00 // | page 4 |
-	commitTimeTruncate = 0x10 // | first page to keep 4 | oldest XID 4 |
+	commitTimeZeroPage = 0x00 // | page |
+	commitTimeTruncate = 0x10 // | first page to keep | oldest XID 4 |
 )
 
 func (in *Ingest) commitTime(rec *wal.Record) error {
@@ -22,7 +22,7 @@ func (in *Ingest) commitTime(rec *wal.Record) error {
 		return in.zeroSLRUPage(rec, commitTimes)
 	case commitTimeTruncate:
 		f := fields{rest: rec.Main}
-		page, oldest := f.uint32(), f.uint32()
+		page, oldest := f.slruPage(rec.Version), f.uint32()
 		if f.short {
 			return errMalformed
 		}

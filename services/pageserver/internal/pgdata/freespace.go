@@ -1,6 +1,7 @@
 package pgdata
 
 import (
+	"github.com/pgvarve/varve/services/postgres/redo"
 	"github.com/pgvarve/varve/services/postgres/wal"
 )
 
@@ -18,8 +19,7 @@ const (
 
 	heapInitsPage   = 0x80
 	heapInsert      = 0x00
-	heapUpdate      = 0x20 // It has a second block if the row moves to another page.
-	heap2Vacuum     = 0x20 // | rows 2 |
+	heapUpdate      = 0x20 // It has a second heap block if the row moves to another page.
 	heap2InsertMany = 0x50 // | flags and padding 2 | rows 2 |
 
 	btreeUnlinkPage     = 0x80
@@ -48,13 +48,14 @@ func (in *Ingest) trackFreeSpace(rec *wal.Record) {
 
 func (in *Ingest) trackRows(rec *wal.Record) {
 	f, page := fields{rest: rec.Main}, &rec.Blocks[0]
+	rows, vacuumed := redo.Vacuumed(rec)
 	switch op, heap2 := rec.Op()&^heapInitsPage, rec.Rmgr == wal.RmgrHeap2; {
-	case heap2 && op == heap2Vacuum:
-		in.markRoom(page, byte(min(roomForAnyRow+int(f.uint16()), wholePage)))
+	case vacuumed:
+		in.markRoom(page, byte(min(roomForAnyRow+rows, wholePage)))
 	case heap2 && op == heap2InsertMany:
 		f.uint16()
 		in.useRoom(page, int(f.uint16()))
-	case !heap2 && (op == heapInsert || op == heapUpdate && len(rec.Blocks) > 1):
+	case !heap2 && (op == heapInsert || op == heapUpdate && rec.Block(1) != nil):
 		in.useRoom(page, 1)
 	}
 }

@@ -86,7 +86,7 @@ func NewIngest(ctx context.Context, store kv.Writer, share kv.Share, origin sche
 		out:         output{ctx: ctx, store: store, lsn: from},
 		share:       share,
 		checksums:   file.ChecksumVersion != 0,
-		decoder:     wal.NewDecoder(from, origin.SegmentSize),
+		decoder:     wal.NewDecoder(origin, from),
 		done:        from,
 		directories: map[database]*liveTable{},
 	}

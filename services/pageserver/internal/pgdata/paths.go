@@ -32,7 +32,7 @@ var fixedFolders = []string{
 
 // releaseFolder is the one folder inside each tablespace.
 func releaseFolder(file *control.File) string {
-	return fmt.Sprintf("PG_%d_%d", file.Origin(0).PGVersion, file.CatalogVersion)
+	return fmt.Sprintf("PG_%d_%d", file.Version(), file.CatalogVersion)
 }
 
 func (d database) path(release string) string {

@@ -166,7 +166,7 @@ func (w *slruWriter) dropSegments(old func(segment uint32) bool) {
 
 func (in *Ingest) zeroSLRUPage(rec *wal.Record, s slru) error {
 	f := fields{rest: rec.Main}
-	page := f.uint32()
+	page := f.slruPage(rec.Version)
 	if f.short {
 		return errMalformed
 	}

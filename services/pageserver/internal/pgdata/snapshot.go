@@ -37,7 +37,7 @@ func WriteSnapshot(ctx context.Context, w io.Writer, r kv.Reader, lsn, lastRecor
 	}
 	next.copyTo(&file.Checkpoint)
 	file.TrackCommitTimestamp = next.tracksTimes() // The server logs a change only if it differs from this.
-	release, version := releaseFolder(&file), fmt.Appendf(nil, "%d\n", file.Origin(0).PGVersion)
+	release, version := releaseFolder(&file), fmt.Appendf(nil, "%d\n", file.Version())
 
 	s := &snapshotWriter{ctx: ctx, store: r, lsn: lsn, tar: tar.NewWriter(w)}
 	databases := s.table(databasesKey)
@@ -58,7 +58,7 @@ func WriteSnapshot(ctx context.Context, w io.Writer, r kv.Reader, lsn, lastRecor
 		s.slru(commitTimes, uint32(next.nextXID)/timesPerPage)
 	}
 	s.origins()
-	s.prepared()
+	s.prepared(file.Version(), next.nextXID)
 	s.carriedFiles()
 	if s.err != nil {
 		return s.err
@@ -128,9 +128,9 @@ func (s *snapshotWriter) slru(which slru, nextPage uint32) {
 	}
 }
 
-func (s *snapshotWriter) prepared() {
+func (s *snapshotWriter) prepared(version schemas.PGVersion, nextXID uint64) {
 	for xid := range s.table(preparedKey).all() {
-		s.file(fmt.Sprintf("%s/%08X", twoPhaseFolder, xid), withChecksum(s.value(twoPhaseKey(uint32(xid)))))
+		s.file(twoPhaseFolder+"/"+twoPhaseName(version, uint32(xid), nextXID), withChecksum(s.value(twoPhaseKey(uint32(xid)))))
 	}
 }
 

@@ -64,3 +64,6 @@ func TestDroppedRelationsMapDoesNotComeBack(t *testing.T) {
 		t.Error("the map misses a block that its namesake had marked")
 	}
 }
+
+// heap2Vacuum is the record of version 15 that frees slots: | rows 2 |
+const heap2Vacuum = 0x20

@@ -224,7 +224,7 @@ func compareSmallFiles(ours, theirs map[string][]byte) (faults []string) {
 
 // eachRecord decodes the log.
 func (tl *timeline) eachRecord(visit func(*wal.Record)) {
-	decoder := wal.NewDecoder(tl.origin.Start, testSegmentSize)
+	decoder := wal.NewDecoder(tl.origin, tl.origin.Start)
 	decoder.Feed(tl.log)
 	for {
 		rec, err := decoder.Next()

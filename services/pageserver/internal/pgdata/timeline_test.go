@@ -158,8 +158,8 @@ func (tl *timeline) writeOut(server *pgtest.Server, lastRecord schemas.LSN) {
 		check(tl.t, os.Mkdir(server.Home.Path("data", folder), 0o700))
 	}
 	s.files[controlPath] = start.Control
-	s.files["pg_replslot/held/state"] = control.SlotState("held", s.LSN) // It keeps the WAL that sync reads.
-	s.files["postgresql.conf"] = []byte("full_page_writes = off\n")      // Or images would hide redo.
+	s.files["pg_replslot/held/state"] = control.SlotState("held", start.Origin) // It keeps the WAL that sync reads.
+	s.files["postgresql.conf"] = []byte("full_page_writes = off\n")             // Or images would hide redo.
 	s.files["pg_ident.conf"] = nil
 	s.files["pg_hba.conf"] = []byte("host all all 127.0.0.1/32 password\n")
 	for _, segment := range start.Segments {

@@ -39,7 +39,6 @@ const (
 	hasDroppedStats  = 1 << 8
 
 	xidSize             = 4
-	droppedStatSize     = 12
 	invalidationSize    = 16
 	preparedDetailsSize = 44
 )
@@ -75,7 +74,7 @@ func parseOutcome(rec *wal.Record) (outcome, error) {
 		o.drops = f.array(relationSize)
 	}
 	if parts&hasDroppedStats != 0 {
-		f.array(droppedStatSize)
+		f.array(droppedStatSize(rec.Version))
 	}
 	if parts&hasInvalidations != 0 {
 		f.array(invalidationSize)
@@ -165,7 +164,7 @@ func (in *Ingest) commitLog(rec *wal.Record) error {
 		return in.zeroSLRUPage(rec, commitLog)
 	case clogTruncate:
 		f := fields{rest: rec.Main}
-		page, oldest, db := f.uint32(), f.uint32(), f.oid()
+		page, oldest, db := f.slruPage(rec.Version), f.uint32(), f.oid()
 		if f.short {
 			return errMalformed
 		}

@@ -20,6 +20,7 @@ const (
 	xlogEndOfRecovery      = 0x90
 	xlogImages             = 0xB0
 	xlogOverwritten        = 0xD0 // The decoder has dropped the torn record that it names.
+	xlogCheckpointStart    = 0xE0
 
 	standbyLock          = 0x00
 	standbyRunningXacts  = 0x10
@@ -55,6 +56,10 @@ func (in *Ingest) xlog(rec *wal.Record) error {
 		return in.changeParameters(rec)
 	case xlogNoOp, xlogSwitch, xlogBackupEnd, xlogRestorePoint, xlogFullPageWrites, xlogEndOfRecovery, xlogOverwritten:
 	case xlogImages: // Of no pages, as older servers could log.
+	case xlogCheckpointStart:
+		if !marksCheckpointStart(rec.Version) {
+			return errUnsupported
+		}
 	default:
 		return errUnsupported
 	}

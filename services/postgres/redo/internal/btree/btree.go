@@ -28,6 +28,7 @@ const (
 	actDeduplicate
 	actRemove
 	actDropChild
+	actRemoveAndEndCycle
 )
 
 // Where the links start within the special space.
@@ -116,6 +117,9 @@ func (n node) apply(action uint8, r *fields.Reader) error {
 	case actDeduplicate:
 		return n.deduplicate(r)
 	case actRemove:
+		return n.remove(r)
+	case actRemoveAndEndCycle:
+		clear(n.Special()[cycleAt:])
 		return n.remove(r)
 	case actDropChild:
 		return n.dropChild(r)

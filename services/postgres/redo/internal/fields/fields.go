@@ -17,6 +17,16 @@ type Translator func(w Writer, rec *wal.Record, b *wal.Block) (change Writer, st
 // Translators holds a manager's record types that change pages, by Op() >> 4.
 type Translators [16]Translator
 
+// With returns t, but for the types that a later version has changed.
+func (t Translators) With(changes Translators) Translators {
+	for op, translate := range changes {
+		if translate != nil {
+			t[op] = translate
+		}
+	}
+	return t
+}
+
 // The ways in which any record or change can be malformed.
 var (
 	ErrLength = errors.New("its fields do not add up to its length")

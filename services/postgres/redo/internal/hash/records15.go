@@ -33,11 +33,11 @@ var Records15 = fields.Translators{
 	opSplitPage:   roles(fields.Imaged),
 	opFinishSplit: roles(splitFlags(0), splitFlags(1)),
 	opMove:        roles(onlyLocked, moveTarget, moveSource),
-	opSqueeze:     roles(onlyLocked, squeezeTarget, fromData(actFree), beforeFreed, afterFreed, bit(false), fromData(actSetFirstFree)),
+	opSqueeze:     squeeze(squeezeTarget),
 	opDelete:      roles(onlyLocked, deletion),
 	opEndCleanup:  roles(fromData(actEndCleanup)),
 	opSetCount:    roles(fromMain(actSetCount)),
-	opPrune:       roles(pruned, prunedMeta),
+	opPrune:       prune(readPrune),
 }
 
 func roles(byID ...fields.Role) fields.Translator { return fields.Roles(actBuildBitmap, byID...) }
@@ -172,6 +172,10 @@ func readSqueeze(rec *wal.Record) (s loggedSqueeze, err error) {
 	return s, m.Done()
 }
 
+func squeeze(target fields.Role) fields.Translator {
+	return roles(onlyLocked, target, fromData(actFree), beforeFreed, afterFreed, bit(false), fromData(actSetFirstFree))
+}
+
 func squeezeTarget(w fields.Writer, rec *wal.Record, data []byte) (fields.Writer, error) {
 	s, err := readSqueeze(rec)
 	return w.U8(actTakeOver).Bool(s.targetIsPrevious).U32(s.next).U16(s.count).Bytes(data), err
@@ -202,12 +206,13 @@ func readPrune(rec *wal.Record) (fields.List, error) {
 	return slots, m.Done()
 }
 
-func pruned(w fields.Writer, rec *wal.Record, _ []byte) (fields.Writer, error) {
-	slots, err := readPrune(rec)
-	return w.U8(actDelete).Bool(true).Bytes(slots), err
-}
-
-func prunedMeta(w fields.Writer, rec *wal.Record, _ []byte) (fields.Writer, error) {
-	slots, err := readPrune(rec)
-	return w.U8(actCount).U32(uint32(-slots.Len())), err
+// prune has the page that loses the slots, and the metapage.
+func prune(slotsOf func(*wal.Record) (fields.List, error)) fields.Translator {
+	return roles(func(w fields.Writer, rec *wal.Record, _ []byte) (fields.Writer, error) {
+		slots, err := slotsOf(rec)
+		return w.U8(actDelete).Bool(true).Bytes(slots), err
+	}, func(w fields.Writer, rec *wal.Record, _ []byte) (fields.Writer, error) {
+		slots, err := slotsOf(rec)
+		return w.U8(actCount).U32(uint32(-slots.Len())), err
+	})
 }

@@ -25,7 +25,9 @@ const (
 	actPrune
 	actVacuum
 	actFreeze
-	actSetMapBits // The page is the visibility map's.
+	actSetMapBits   // The page is the visibility map's.
+	actClearMapBits // So is this one.
+	actFreezeGroups
 
 	actionMask = 0x1F
 )
@@ -43,7 +45,7 @@ func Apply(p *page.Page, block schemas.BlockNumber, change []byte) error {
 	first := r.U8()
 	action := first & actionMask
 	// The server extends a visibility map without logging it.
-	if first&fresh != 0 || action == actSetMapBits && p.IsNew() {
+	if first&fresh != 0 || (action == actSetMapBits || action == actClearMapBits) && p.IsNew() {
 		p.Init(0)
 	} else if err := p.CheckKind(0); err != nil {
 		return err
@@ -95,6 +97,10 @@ func (t target) apply(action uint8, r *fields.Reader) error {
 		return t.freeze(r)
 	case actSetMapBits:
 		return t.setMapBits(r)
+	case actClearMapBits:
+		return t.clearMapBits(r)
+	case actFreezeGroups:
+		return t.freezeGroups(r)
 	}
 	return fields.ErrAction
 }

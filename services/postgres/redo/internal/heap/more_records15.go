@@ -49,6 +49,12 @@ func translateVacuum(w fields.Writer, rec *wal.Record, slots []byte) (fields.Wri
 	return w.U8(actVacuum).Bytes(slots), m.Done()
 }
 
+// Vacuumed15 returns how many slots a record of VACUUM's frees on its page.
+func Vacuumed15(rec *wal.Record) (slots int, ok bool) {
+	m := fields.Read(rec.Main)
+	return int(m.U16()), rec.Rmgr == wal.RmgrHeap2 && typeOf(rec) == opVacuum
+}
+
 // translateFreeze reads | horizon 4 | count 2 |.
 func translateFreeze(w fields.Writer, rec *wal.Record, data []byte) (fields.Writer, error) {
 	m, entries := fields.Read(rec.Main), fields.Read(data)

@@ -63,33 +63,95 @@ func (t target) release(slots fields.List, state page.State) error {
 	return nil
 }
 
+// freezing is what freezing makes of a tuple's header.
+type freezing struct {
+	xmax          uint32
+	shape, status uint16
+	manner        uint8
+}
+
 // freeze takes, for each tuple, | xmax 4 | slot 2 | shape 2 | status 2 | manner 1 |.
 func (t target) freeze(r *fields.Reader) error {
 	for r.Len() > 0 {
-		xmax, slot, shape, status, manner := r.U32(), r.U16(), r.U16(), r.U16(), r.U8()
-		frozen, err := t.tuple(slot)
-		if err != nil {
+		xmax, slot := r.U32(), r.U16()
+		if err := t.freezeTuple(slot, freezing{xmax: xmax, shape: r.U16(), status: r.U16(), manner: r.U8()}); err != nil {
 			return err
 		}
-		frozen.setXmax(xmax)
-		le.PutUint16(frozen[shapeAt:], shape)
-		le.PutUint16(frozen[statusAt:], status)
-		if manner&voidMover != 0 {
-			le.PutUint32(frozen[commandAt:], 0)
-		} else if manner&freezeMover != 0 {
-			le.PutUint32(frozen[commandAt:], frozenXID)
+	}
+	return nil
+}
+
+// freezeGroups freezes tuples that end up alike, and then does actPrune, actVacuum or
+// actFlagsOnly. Those change no tuple that stays, so the order does not matter.
+//
+//	| groups 2 | for each: xmax 4, shape 2, status 2, manner 1, count 2, slots | action 1 | its operands |
+func (t target) freezeGroups(r *fields.Reader) error {
+	for range r.U16() {
+		f, slots := freezing{xmax: r.U32(), shape: r.U16(), status: r.U16(), manner: r.U8()}, r.List(int(r.U16()))
+		if err := r.Err(); err != nil {
+			return err
 		}
+		for i := range slots.Len() {
+			if err := t.freezeTuple(uint16(slots.At(i)), f); err != nil {
+				return err
+			}
+		}
+	}
+	switch r.U8() {
+	case actFlagsOnly:
+		return nil
+	case actPrune:
+		return t.prune(r)
+	case actVacuum:
+		return t.vacuum(r)
+	}
+	return fields.ErrAction
+}
+
+func (t target) freezeTuple(slot uint16, f freezing) error {
+	frozen, err := t.tuple(slot)
+	if err != nil {
+		return err
+	}
+	frozen.setXmax(f.xmax)
+	le.PutUint16(frozen[shapeAt:], f.shape)
+	le.PutUint16(frozen[statusAt:], f.status)
+	if f.manner&voidMover != 0 {
+		le.PutUint32(frozen[commandAt:], 0)
+	} else if f.manner&freezeMover != 0 {
+		le.PutUint32(frozen[commandAt:], frozenXID)
 	}
 	return nil
 }
 
 // setMapBits takes | heap block 4 | bits 1 |.
 func (t target) setMapBits(r *fields.Reader) error {
-	heapBlock, bits := r.U32(), r.U8()
+	at, bits, err := t.readMapEntry(r)
+	if err == nil {
+		t.Page[at] |= bits
+	}
+	return err
+}
+
+// clearMapBits takes the same, any number of times.
+func (t target) clearMapBits(r *fields.Reader) error {
+	for r.Len() > 0 {
+		at, bits, err := t.readMapEntry(r)
+		if err != nil {
+			return err
+		}
+		t.Page[at] &^= bits
+	}
+	return nil
+}
+
+// readMapEntry returns a byte of the page, and the bits within it. It drops any others
+// that were logged with them.
+func (t target) readMapEntry(r *fields.Reader) (at uint32, bits uint8, err error) {
+	heapBlock, bits := r.U32(), r.U8()&bothMapBits
 	if heapBlock/blocksPerMapPage != t.block {
-		return errMapEntry
+		return 0, 0, errMapEntry
 	}
 	entry := heapBlock % blocksPerMapPage
-	t.Page[page.HeaderSize+entry/blocksPerMapByte] |= bits & bothMapBits << (entry % blocksPerMapByte * 2)
-	return nil
+	return page.HeaderSize + entry/blocksPerMapByte, bits << (entry % blocksPerMapByte * 2), nil
 }

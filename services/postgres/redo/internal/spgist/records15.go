@@ -213,8 +213,13 @@ func vacuumRoot(s steps, rec *wal.Record, _ uint8) (steps, error) {
 func vacuumRedirect(s steps, rec *wal.Record, _ uint8) (steps, error) {
 	m := fields.Read(rec.Main)
 	count, first, _ := int(m.U16()), m.U16(), m.U32()
-	if s = s.list(actExpire, m.List(count)); first != 0 {
+	return s.expire(m.List(count), first), m.Done()
+}
+
+// expire ends redirects, and then drops the slots from first on, unless that is 0.
+func (s steps) expire(redirects fields.List, first uint16) steps {
+	if s = s.list(actExpire, redirects); first != 0 {
 		s = steps(s.act(actTrim).U16(first))
 	}
-	return s, m.Done()
+	return s
 }
