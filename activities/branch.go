@@ -32,7 +32,7 @@ func (s *Steps) Fork(ctx context.Context, id catalog.ClaimID, at *schemas.Point)
 		return err
 	}
 	var origin schemas.LogOrigin
-	err = s.onHolders(ctx, child.Ref.Tenant, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) (err error) {
+	err = s.onFirst(ctx, child.Ref.Tenant, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) (err error) {
 		if point, err = s.catalog.FixBranchPoint(ctx, id, point); err != nil {
 			return err
 		}
@@ -41,6 +41,9 @@ func (s *Steps) Fork(ctx context.Context, id catalog.ClaimID, at *schemas.Point)
 		origin, err = holder.Branch(ctx, p.Ref, child.Ref.Timeline, options)
 		return err
 	})
+	if err == nil {
+		err = s.forkRest(ctx, child.Ref, options, origin)
+	}
 	if err != nil {
 		return err
 	}
@@ -57,12 +60,8 @@ func (s *Steps) branchPoint(ctx context.Context, ref schemas.TimelineRef, at *sc
 	if err != nil || at == nil {
 		return catalog.BranchPoint{Parent: ref.Timeline, LSN: head}, err
 	}
-	first, err := s.catalog.Partition(ctx, schemas.PartitionRef{Tenant: ref.Tenant})
-	if err != nil {
-		return none, err
-	}
 	var found pageserver.Position
-	err = s.onHolder(ctx, first, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) (err error) {
+	err = s.onFirst(ctx, ref.Tenant, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) (err error) {
 		found, err = holder.Locate(ctx, p.Ref, ref.Timeline, pageserver.LocateRequest{At: *at, Head: head})
 		return err
 	})

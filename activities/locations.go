@@ -29,10 +29,10 @@ func (s *Steps) setLocation(p catalog.Partition) nodeCall {
 	}
 }
 
-// announce tells a pageserver its part in the claim's partition. If it does not answer,
-// the controller tells it later.
+// announce tells a pageserver its part in a partition of the claim's tenant. If it does not
+// answer, the controller tells it later.
 func (s *Steps) announce(ctx context.Context, id catalog.ClaimID, ref schemas.PartitionRef, node schemas.NodeID) error {
-	if err := s.catalog.DeferLocation(ctx, id, node); err != nil {
+	if err := s.catalog.DeferLocationIn(ctx, id, ref.Index, node); err != nil {
 		return err
 	}
 	p, err := s.catalog.Partition(ctx, ref)
@@ -54,20 +54,6 @@ func (s *Steps) deliver(ctx context.Context, p catalog.Partition, node schemas.N
 
 // holderCall is a request to the pageserver that holds a partition's txn.
 type holderCall func(context.Context, *pageserver.Client, catalog.Partition) error
-
-// onHolders makes a request of each of a tenant's partitions, wherever it moves.
-func (s *Steps) onHolders(ctx context.Context, tenant schemas.TenantID, request holderCall) error {
-	partitions, err := s.catalog.Partitions(ctx, tenant)
-	if err != nil {
-		return err
-	}
-	for _, p := range partitions {
-		if err := s.onHolder(ctx, p, request); err != nil {
-			return err
-		}
-	}
-	return nil
-}
 
 // onHolder waits out a cut-over. Until it ends, endpoints read from a pageserver that
 // would never learn of what the holder commits, such as a new branch.

@@ -63,7 +63,7 @@ func (r *rescue) raiseHeir(ctx context.Context, b catalog.BranchRescue, heir cat
 func (r *rescue) forkHeir(ctx context.Context, heir catalog.Timeline, route schemas.SafekeeperRoute) error {
 	options := pageserver.BranchOptions{Name: heir.Name, Parent: *heir.Parent, At: heir.Origin.Start, Safekeepers: route, Record: heir.Record(heir.BranchTime)}
 	options.Record.Heir = true
-	return r.onHolders(ctx, heir.Ref.Tenant, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) error {
+	err := r.onFirst(ctx, heir.Ref.Tenant, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) error {
 		options.Ballot = p.Ballot
 		origin, err := holder.Branch(ctx, p.Ref, heir.Ref.Timeline, options)
 		if err == nil && origin != heir.Origin {
@@ -71,6 +71,10 @@ func (r *rescue) forkHeir(ctx context.Context, heir catalog.Timeline, route sche
 		}
 		return err
 	})
+	if err != nil {
+		return err
+	}
+	return r.forkRest(ctx, heir.Ref, options, heir.Origin)
 }
 
 // walSources returns the store, and each safekeeper that had a copy of the old log.

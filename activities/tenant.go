@@ -2,6 +2,7 @@ package activities
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"slices"
 
@@ -49,18 +50,18 @@ func (s *Steps) CheckVersion(ctx context.Context, id catalog.ClaimID) error {
 	})
 }
 
-// AttachTenant has a new tenant's pageserver load its empty partition.
+// AttachTenant has a new tenant's pageservers load its empty partitions.
 func (s *Steps) AttachTenant(ctx context.Context, id catalog.ClaimID) error {
-	_, p, err := s.claimedPartition(ctx, id, catalog.Working)
+	claim, err := s.claimIn(ctx, id, catalog.Working)
 	if err != nil {
 		return err
 	}
-	return s.onHolder(ctx, p, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) error {
+	return s.onHolders(ctx, claim.Tenant, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) error {
 		return holder.SetLocation(ctx, p.Location(p.Node))
 	})
 }
 
-// Initdb makes a new cluster, and has the pageserver commit it as the main branch.
+// Initdb makes a new cluster, and has the pageservers commit it as the main branch.
 func (s *Steps) Initdb(ctx context.Context, id catalog.ClaimID) error {
 	main, err := s.newTimeline(ctx, id)
 	if err != nil || main.Origin.Start != 0 {
@@ -84,6 +85,9 @@ func (s *Steps) Initdb(ctx context.Context, id catalog.ClaimID) error {
 	if request.Pageservers, err = s.catalog.Route(ctx, tenant.ID); err != nil {
 		return err
 	}
+	ctx, done := context.WithCancel(ctx)
+	defer done()
+	go s.countImports(ctx, tenant.ID)
 	return s.onHolder(ctx, first, func(ctx context.Context, _ *pageserver.Client, _ catalog.Partition) error {
 		return s.call(ctx, schemas.RoleCompute, main.Compute, func(ctx context.Context, node schemas.Node) error {
 			origin, err := compute.New(node, s.token).Initdb(ctx, request)
@@ -95,12 +99,26 @@ func (s *Steps) Initdb(ctx context.Context, id catalog.ClaimID) error {
 	})
 }
 
+// countImports notes each of a new tenant's partitions that commits, until ctx ends.
+func (s *Steps) countImports(ctx context.Context, tenant schemas.TenantID) {
+	for sleep(ctx, HeartbeatInterval) == nil {
+		if all, err := s.catalog.Partitions(ctx, tenant); err == nil {
+			left := slices.DeleteFunc(all, func(p catalog.Partition) bool { return p.Committed.Txn != 0 })
+			progress(ctx, fmt.Sprintf("%d partitions have yet to commit", len(left)))
+		}
+	}
+}
+
 // PlaceSecondaries sets a new tenant's secondaries downloading, and waits for none.
 func (s *Steps) PlaceSecondaries(ctx context.Context, id catalog.ClaimID) error {
-	_, p, err := s.claimedPartition(ctx, id, catalog.Working)
+	claim, err := s.claimIn(ctx, id, catalog.Working)
 	if err != nil {
 		return err
 	}
+	return s.eachPartition(ctx, claim.Tenant, func(ctx context.Context, p catalog.Partition) error { return s.placeSecondaries(ctx, id, p) })
+}
+
+func (s *Steps) placeSecondaries(ctx context.Context, id catalog.ClaimID, p catalog.Partition) error {
 	for _, secondary := range p.Secondaries {
 		if err := s.announce(ctx, id, p.Ref, secondary); err != nil {
 			return err
@@ -127,11 +145,7 @@ func (s *Steps) DetachTenant(ctx context.Context, id catalog.ClaimID) error {
 		return err
 	}
 	s.markDeleted(ctx, claim.Tenant)
-	partitions, err := s.catalog.Partitions(ctx, claim.Tenant)
-	if err != nil {
-		return err
-	}
-	for _, p := range partitions {
+	return s.eachPartition(ctx, claim.Tenant, func(ctx context.Context, p catalog.Partition) error {
 		nodes, err := s.catalog.PendingPageservers(ctx, p.Ref)
 		if err != nil {
 			return err
@@ -141,6 +155,6 @@ func (s *Steps) DetachTenant(ctx context.Context, id catalog.ClaimID) error {
 				return err
 			}
 		}
-	}
-	return nil
+		return nil
+	})
 }

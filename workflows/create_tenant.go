@@ -15,7 +15,7 @@ var (
 	claimNewTenant   = step{name: "Claim the name, and choose the nodes", activity: do.ClaimNewTenant}
 	checkVersion     = step{name: "Check the version of PostgreSQL", activity: do.CheckVersion}
 	attachTenant     = step{name: "Attach the tenant to its pageserver", activity: do.AttachTenant}
-	initdb           = step{name: "Run initdb, and commit the result", activity: do.Initdb, deadline: 3 * time.Minute, attempts: 20}
+	initdb           = step{name: "Run initdb, and commit the result", activity: do.Initdb, deadline: 10 * time.Minute, attempts: 20}
 	placeSecondaries = step{name: "Place the secondaries", activity: do.PlaceSecondaries}
 )
 
@@ -47,13 +47,11 @@ var createTenantForm = form[schemas.CreateTenantInput]{
 	check: func(in *schemas.CreateTenantInput) error {
 		in.PGVersion = cmp.Or(in.PGVersion, activities.SupportedVersion)
 		switch {
-		case in.Partitions > 1:
-			return schemas.Errorf(schemas.CodeInvalid, "cannot make a tenant of %d partitions: only 1 is supported, so leave partitions out", in.Partitions)
 		case in.Secondaries != nil && *in.Secondaries < 0:
 			return schemas.Errorf(schemas.CodeInvalid, "cannot keep %d secondaries: ask for 0 or more", *in.Secondaries)
 		case in.PGVersion < 0 || in.PGVersion > maxPGVersion:
 			return schemas.Errorf(schemas.CodeInvalid, "%d is not a major version of PostgreSQL: write one such as %d", in.PGVersion, activities.SupportedVersion)
 		}
-		return cmp.Or(required("name", in.Name, "a name for the new tenant"), schemas.CheckTenantName(in.Name))
+		return cmp.Or(required("name", in.Name, "a name for the new tenant"), schemas.CheckTenantName(in.Name), cmp.Or(in.Partitions, 1).Check())
 	},
 }

@@ -241,7 +241,7 @@ func TestMistypedInputFailsBeforeAnyStep(t *testing.T) {
 		{Relocate, `{}`, `"tenant" is missing`},
 		{CreateTenant, `{}`, `"name" is missing`},
 		{CreateTenant, `{"name": "a/b"}`, "cannot name a tenant"},
-		{CreateTenant, `{"name": "a", "partitions": 2}`, "only 1 is supported"},
+		{CreateTenant, `{"name": "a", "partitions": 3}`, "a power of two from 1 to 256"},
 		{CreateTenant, `{"name": "a", "secondaries": -1}`, "0 or more"},
 		{CreateTenant, `{"name": "a", "pg_version": 99999999999}`, "not a major version"},
 		{CreateBranch, `{"tenant": "shop", "name": "a..b"}`, "cannot name a branch"},

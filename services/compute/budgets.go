@@ -64,20 +64,25 @@ func (r *routes) progress(ctx context.Context, ref schemas.TimelineRef) (pace.Pr
 }
 
 func (r *routes) slowest(ctx context.Context, route schemas.TenantRoute, id schemas.TimelineID) (none pace.Progress, err error) {
-	if len(route.Partitions) == 0 {
+	serving := route.Serving()
+	if len(serving) == 0 {
 		return none, schemas.Errorf(schemas.CodeUnavailable, "tenant %s is attached to no pageserver", route.Tenant)
 	}
-	slowest := pace.Progress{Ingested: math.MaxUint64, Stored: math.MaxUint64}
-	for i, partition := range route.Partitions {
-		ref := schemas.PartitionRef{Tenant: route.Tenant, Index: schemas.PartitionIndex(i)}
-		status, err := pageserver.New(partition.Node, r.token).Status(ctx, ref)
-		if err != nil {
-			return none, err
-		}
+	lines := make([]pageserver.TimelineStatus, len(serving))
+	err = pageserver.AskEach(ctx, serving, func(ctx context.Context, i int, p schemas.PartitionRoute) error {
+		ref := schemas.PartitionRef{Tenant: route.Tenant, Index: p.Index}
+		status, err := pageserver.New(p.Node, r.token).Status(ctx, ref)
 		line, loaded := status.Timelines[id]
-		if !loaded || status.Rejected {
-			return none, schemas.Errorf(schemas.CodeUnavailable, "pageserver %d does not hold timeline %s of partition %s", partition.Node.ID, id, ref)
+		if lines[i] = line; err == nil && (!loaded || status.Rejected) {
+			return schemas.Errorf(schemas.CodeUnavailable, "pageserver %d does not hold timeline %s of partition %s", p.Node.ID, id, ref)
 		}
+		return err
+	})
+	if err != nil {
+		return none, err
+	}
+	slowest := pace.Progress{Ingested: math.MaxUint64, Stored: math.MaxUint64}
+	for _, line := range lines {
 		slowest = pace.Progress{Ingested: min(slowest.Ingested, line.LastRecord), Stored: min(slowest.Stored, line.RemoteConsistent)}
 	}
 	return slowest, nil

@@ -21,14 +21,10 @@ import (
 
 const maxInitdbs = 4
 
-// initdb makes a new cluster on each call. If an earlier call got through, the
+// initdb gives a tenant a new cluster. If an earlier call got through, the
 // pageservers keep that one, and answer with its origin.
 func (a *agent) initdb(r *http.Request, request client.InitdbRequest) (origin schemas.LogOrigin, err error) {
 	if err := checkInitdb(request); err != nil {
-		return origin, err
-	}
-	install, err := a.installs.find(request.PGVersion)
-	if err != nil {
 		return origin, err
 	}
 	ctx := r.Context()
@@ -39,23 +35,14 @@ func (a *agent) initdb(r *http.Request, request client.InitdbRequest) (origin sc
 		return origin, schemas.Errorf(schemas.CodeUnavailable, "the agent is busy making other tenants: try again")
 	}
 
-	dir := filepath.Join(a.config.Dir, initdbDir, rand.Text())
-	defer os.RemoveAll(dir)
-	if err := pgproc.Initdb(ctx, install, dir, request.Superuser, request.Password); err != nil {
-		return origin, err
+	if a.dropOldSeeds(); len(request.Pageservers.Partitions) > 1 {
+		return a.initdbAll(ctx, request)
 	}
-	for i, partition := range request.Pageservers.Partitions {
-		got, err := a.importInto(ctx, partition, request, dir)
-		if err != nil {
-			return origin, fmt.Errorf("pageserver %d cannot import the new cluster: %w", partition.Node.ID, err)
-		}
-		if i > 0 && got != origin {
-			return origin, schemas.Errorf(schemas.CodeConflict,
-				"the partitions of tenant %s hold clusters from different runs of initdb: delete the tenant and create it again", request.Timeline.Tenant)
-		}
-		origin = got
-	}
-	return origin, nil
+	err = a.withNewCluster(ctx, request, func(tar io.Reader) (err error) {
+		origin, err = a.importInto(ctx, request.Pageservers.Partitions[0], request, tar)
+		return err
+	})
+	return origin, err
 }
 
 func checkInitdb(request client.InitdbRequest) error {
@@ -65,16 +52,33 @@ func checkInitdb(request client.InitdbRequest) error {
 	return checkRoute(request.Pageservers, request.Timeline.Tenant)
 }
 
-func (a *agent) importInto(ctx context.Context, partition schemas.PartitionRoute, request client.InitdbRequest, dir string) (schemas.LogOrigin, error) {
+// withNewCluster runs initdb, and gives use a tar of the result.
+func (a *agent) withNewCluster(ctx context.Context, request client.InitdbRequest, use func(tar io.Reader) error) error {
+	install, err := a.installs.find(request.PGVersion)
+	if err != nil {
+		return err
+	}
+	dir := filepath.Join(a.config.Dir, initdbDir, rand.Text())
+	defer os.RemoveAll(dir)
+	if err := pgproc.Initdb(ctx, install, dir, request.Superuser, request.Password); err != nil {
+		return err
+	}
 	archive, sink := io.Pipe()
 	var packing sync.WaitGroup
 	defer packing.Wait()
 	defer archive.Close()
 	packing.Go(func() { sink.CloseWithError(pack(sink, dir)) })
+	return use(archive)
+}
 
+func (a *agent) importInto(ctx context.Context, partition schemas.PartitionRoute, request client.InitdbRequest, tar io.Reader) (schemas.LogOrigin, error) {
 	ref := schemas.PartitionRef{Tenant: request.Timeline.Tenant, Index: partition.Index}
 	options := pageserver.ImportOptions{Ballot: partition.Ballot, Name: request.Name, Safekeepers: request.Safekeepers}
-	return pageserver.New(partition.Node, a.config.Token).Import(ctx, ref, request.Timeline.Timeline, options, archive)
+	origin, err := pageserver.New(partition.Node, a.config.Token).Import(ctx, ref, request.Timeline.Timeline, options, tar)
+	if err != nil {
+		return origin, fmt.Errorf("pageserver %d cannot import the new cluster: %w", partition.Node.ID, err)
+	}
+	return origin, nil
 }
 
 func pack(w io.Writer, dir string) error {

@@ -2,7 +2,6 @@ package compute
 
 import (
 	"context"
-	"slices"
 	"sync"
 
 	"github.com/pgvarve/varve/schemas"
@@ -16,8 +15,9 @@ const maxRoutes = 1 << 16
 
 // routes keeps the newest route of each tenant, and one router that its endpoints share.
 type routes struct {
-	token schemas.Secret
-	ask   func(context.Context, schemas.TenantID) (schemas.TenantRoute, error)
+	token  schemas.Secret
+	ask    func(context.Context, schemas.TenantID) (schemas.TenantRoute, error)
+	askOne func(context.Context, schemas.PartitionRef) (schemas.TenantRoute, error) // Nil leaves it to ask.
 
 	mu      sync.Mutex
 	tenants map[schemas.TenantID]*tenantRoute
@@ -38,19 +38,19 @@ func (r *routes) set(route schemas.TenantRoute) schemas.TenantRoute {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	t := r.tenant(route.Tenant)
-	merged := slices.Clone(t.route.Partitions)
-	for i, partition := range route.Partitions {
-		if i == len(merged) {
-			merged = append(merged, partition)
-		} else if partition.Ballot >= merged[i].Ballot { // A restarted node may have a new address.
-			merged[i] = partition
-		}
-	}
-	t.route.Partitions = merged
+	t.route = t.route.Merge(route)
 	if t.router != nil {
 		t.router.Update(t.route)
 	}
 	return t.route
+}
+
+// take is set for the controller's answer.
+func (r *routes) take(route schemas.TenantRoute, err error) (schemas.TenantRoute, error) {
+	if err != nil {
+		return route, err
+	}
+	return r.set(route), nil
 }
 
 func (r *routes) tenant(id schemas.TenantID) *tenantRoute {
@@ -76,13 +76,12 @@ func (r *routes) open(id schemas.TenantID) endpoint.Pages {
 	defer r.mu.Unlock()
 	t := r.tenant(id)
 	if t.users++; t.router == nil {
-		t.router = pageserver.NewRouter(t.route, r.token, func(ctx context.Context) (schemas.TenantRoute, error) {
-			route, err := r.ask(ctx, id)
-			if err != nil {
-				return route, err
-			}
-			return r.set(route), nil
-		})
+		t.router = pageserver.NewRouter(t.route, r.token, func(ctx context.Context) (schemas.TenantRoute, error) { return r.take(r.ask(ctx, id)) })
+		if r.askOne != nil {
+			t.router.RefreshOneWith(func(ctx context.Context, index schemas.PartitionIndex) (schemas.TenantRoute, error) {
+				return r.take(r.askOne(ctx, schemas.PartitionRef{Tenant: id, Index: index}))
+			})
+		}
 	}
 	return &routerShare{Router: t.router, routes: r, tenant: t}
 }

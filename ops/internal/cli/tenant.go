@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -41,7 +42,7 @@ func (a *app) tenantCreate() *cobra.Command {
 			started, err := api.CreateTenant(ctx, in)
 			return started, func() error { return a.showTenant(api.Tenant(ctx, in.Name)) }, err
 		})
-	cmd.Flags().Uint32Var((*uint32)(&in.Partitions), "partitions", 1, "how many partitions")
+	cmd.Flags().Uint32Var((*uint32)(&in.Partitions), "partitions", 1, "how many partitions: a power of two, up to "+fmt.Sprint(schemas.MaxPartitions))
 	cmd.Flags().Int("secondaries", 1, "how many secondaries for each partition")
 	cmd.Flags().IntVar((*int)(&in.PGVersion), "pg-version", 0, "PostgreSQL's major version (default 15)")
 	return cmd

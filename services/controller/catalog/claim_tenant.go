@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/jackc/pgx/v5"
@@ -11,15 +12,16 @@ import (
 // superuser is the role that initdb makes in each tenant.
 const superuser = "postgres"
 
-// NewTenant describes a tenant of one partition.
+// NewTenant describes a tenant to make.
 type NewTenant struct {
 	Name        string
 	PGVersion   schemas.PGVersion
-	Secondaries *int // Nil for one, if there is a pageserver to spare.
+	Partitions  schemas.PartitionCount // Zero for one.
+	Secondaries *int                   // Nil for one, if there is a pageserver to spare.
 }
 
-// ClaimNewTenant reserves the name, places the tenant and its main branch on the least
-// loaded nodes, and makes up its password.
+// ClaimNewTenant reserves the name, places the tenant's partitions and its main branch on
+// the least loaded nodes, and makes up its password.
 func (c *Catalog) ClaimNewTenant(ctx context.Context, holder Holder, spec NewTenant) (Claim, error) {
 	return c.acquire(ctx, holder, func(tx pgx.Tx) (Claim, error) {
 		claim := Claim{Tenant: schemas.NewTenantID(), Timeline: schemas.NewTimelineID()}
@@ -27,15 +29,15 @@ func (c *Catalog) ClaimNewTenant(ctx context.Context, holder Holder, spec NewTen
 		if spec.Secondaries != nil {
 			secondaries = *spec.Secondaries
 		}
-		pageservers, err := choosePageservers(ctx, tx, secondaries, spec.Secondaries != nil)
-		if err != nil {
+		count := cmp.Or(spec.Partitions, 1)
+		if err := count.Check(); err != nil {
 			return claim, err
 		}
 		inserted, err := tx.Exec(ctx, `
 			INSERT INTO tenants (id, name, state, pg_version, superuser, password, partitions, secondaries)
-			VALUES ($1, $2, 'creating', $3, $4, $5, 1, $6)
+			VALUES ($1, $2, 'creating', $3, $4, $5, $6, $7)
 			ON CONFLICT (name) WHERE state <> 'deleted' DO NOTHING`,
-			claim.Tenant, spec.Name, spec.PGVersion, superuser, string(schemas.NewSecret()), secondaries)
+			claim.Tenant, spec.Name, spec.PGVersion, superuser, string(schemas.NewSecret()), count, secondaries)
 		if err != nil {
 			return claim, err
 		}
@@ -43,8 +45,14 @@ func (c *Catalog) ClaimNewTenant(ctx context.Context, holder Holder, spec NewTen
 			return claim, schemas.Errorf(schemas.CodeConflict,
 				"tenant %s already exists: choose another name, or remove it with `varve tenant delete %s`", spec.Name, spec.Name)
 		}
-		if err := insertPartition(ctx, tx, claim.PartitionRef(), pageservers[0], pageservers[1:]); err != nil {
-			return claim, err
+		for index := range schemas.PartitionIndex(count) {
+			pageservers, err := choosePageservers(ctx, tx, secondaries, spec.Secondaries != nil)
+			if err == nil {
+				err = insertPartition(ctx, tx, schemas.PartitionRef{Tenant: claim.Tenant, Index: index}, pageservers[0], pageservers[1:])
+			}
+			if err != nil {
+				return claim, err
+			}
 		}
 		return claim, insertTimeline(ctx, tx, claim.TimelineRef(), schemas.MainBranch, nil)
 	})

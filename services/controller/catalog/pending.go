@@ -19,6 +19,13 @@ func (c *Catalog) DeferLocation(ctx context.Context, id ClaimID, node schemas.No
 	})
 }
 
+// DeferLocationIn is DeferLocation for any partition of the claim's tenant.
+func (c *Catalog) DeferLocationIn(ctx context.Context, id ClaimID, index schemas.PartitionIndex, node schemas.NodeID) error {
+	return c.fenced(ctx, id, []Phase{Working, Decided, Undoing}, func(tx pgx.Tx, claim Claim) error {
+		return deferLocations(ctx, tx, schemas.PartitionRef{Tenant: claim.Tenant, Index: index}, []schemas.NodeID{node})
+	})
+}
+
 func deferLocations(ctx context.Context, tx pgx.Tx, ref schemas.PartitionRef, nodes []schemas.NodeID) error {
 	_, err := tx.Exec(ctx, `
 		INSERT INTO pending_locations (node, tenant_id, partition, revision)

@@ -41,6 +41,11 @@ func (c *Client) Route(ctx context.Context, tenant schemas.TenantID) (schemas.Te
 	return call[schemas.TenantRoute](ctx, c, http.MethodGet, nil, "/upcall/v1/route/%s", tenant.String())
 }
 
+// PartitionRoute is Route for one partition. It lists none if the tenant lacks it.
+func (c *Client) PartitionRoute(ctx context.Context, ref schemas.PartitionRef) (schemas.TenantRoute, error) {
+	return call[schemas.TenantRoute](ctx, c, http.MethodGet, nil, "/upcall/v1/route/%s?partition=%s", ref.Tenant.String(), ref.Index)
+}
+
 // SafekeeperRoute returns where a timeline's safekeepers are now.
 func (c *Client) SafekeeperRoute(ctx context.Context, ref schemas.TimelineRef) (schemas.SafekeeperRoute, error) {
 	return call[schemas.SafekeeperRoute](ctx, c, http.MethodGet, nil, "/upcall/v1/route/%s/%s", ref.Tenant.String(), ref.Timeline.String())

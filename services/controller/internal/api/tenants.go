@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -86,13 +87,10 @@ func (a *API) createTenant(ctx context.Context, request *createTenantRequest) (n
 }
 
 func checkTenantInput(in schemas.CreateTenantInput) error {
-	switch {
-	case in.Partitions > 1:
-		return schemas.Errorf(schemas.CodeInvalid, "cannot create a tenant of %d partitions: this release supports only 1", in.Partitions)
-	case in.Secondaries != nil && *in.Secondaries < 0:
+	if in.Secondaries != nil && *in.Secondaries < 0 {
 		return schemas.Errorf(schemas.CodeInvalid, "cannot keep %d secondaries: ask for 0 or more", *in.Secondaries)
 	}
-	return schemas.CheckTenantName(in.Name)
+	return cmp.Or(cmp.Or(in.Partitions, 1).Check(), schemas.CheckTenantName(in.Name))
 }
 
 func (a *API) deleteTenant(ctx context.Context, in *TenantPath) (none schemas.Started, err error) {
