@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"fmt"
 	"net/http"
 
 	"github.com/pgvarve/varve/schemas"
@@ -43,7 +44,7 @@ func (c *Client) Route(ctx context.Context, tenant schemas.TenantID) (schemas.Te
 
 // PartitionRoute is Route for one partition. It lists none if the tenant lacks it.
 func (c *Client) PartitionRoute(ctx context.Context, ref schemas.PartitionRef) (schemas.TenantRoute, error) {
-	return call[schemas.TenantRoute](ctx, c, http.MethodGet, nil, "/upcall/v1/route/%s?partition=%s", ref.Tenant.String(), ref.Index)
+	return call[schemas.TenantRoute](ctx, c, http.MethodGet, nil, "/upcall/v1/route/%s?partition=%s", ref.Tenant.String(), fmt.Sprint(ref.Index))
 }
 
 // SafekeeperRoute returns where a timeline's safekeepers are now.

@@ -182,7 +182,7 @@ func TestIngestWaitsForCompaction(t *testing.T) {
 		for _, l := range files {
 			l.SetObject("uploaded")
 		}
-		b.must((&compaction{Timeline: b.Timeline}).mergeBacklog(t.Context()))
+		b.must((&compaction{Timeline: b.Timeline, share: kv.Share{Count: 1}}).mergeBacklog(t.Context()))
 		b.must(<-done)
 	})
 }
