@@ -24,7 +24,7 @@ func (c *Catalog) CheckNewTenant(ctx context.Context, name string, secondaries *
 		if secondaries == nil {
 			return nil
 		}
-		_, err := choosePageservers(ctx, tx, *secondaries, true)
+		_, err := choosePageservers(ctx, tx, schemas.TenantID{}, *secondaries, true)
 		return err
 	})
 }

@@ -46,7 +46,7 @@ func (c *Catalog) ClaimNewTenant(ctx context.Context, holder Holder, spec NewTen
 				"tenant %s already exists: choose another name, or remove it with `varve tenant delete %s`", spec.Name, spec.Name)
 		}
 		for index := range schemas.PartitionIndex(count) {
-			pageservers, err := choosePageservers(ctx, tx, secondaries, spec.Secondaries != nil)
+			pageservers, err := choosePageservers(ctx, tx, claim.Tenant, secondaries, spec.Secondaries != nil)
 			if err == nil {
 				err = insertPartition(ctx, tx, schemas.PartitionRef{Tenant: claim.Tenant, Index: index}, pageservers[0], pageservers[1:])
 			}

@@ -193,7 +193,7 @@ func restoreTimeline(ctx context.Context, tx pgx.Tx, tenant schemas.TenantID, l 
 // restorePartition starts the ballot and the revision in the txn's epoch, so that a
 // pageserver which remembers the old catalog's takes them for newer.
 func restorePartition(ctx context.Context, tx pgx.Tx, ref schemas.PartitionRef, p SalvagedPartition, secondaries int) error {
-	nodes, err := choosePageservers(ctx, tx, secondaries, false)
+	nodes, err := choosePageservers(ctx, tx, ref.Tenant, secondaries, false)
 	if err != nil {
 		return err
 	}

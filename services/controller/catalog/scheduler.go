@@ -21,10 +21,10 @@ func ranked(ctx context.Context, q querier, role schemas.Role, load string) (ids
 	return ids, active, err
 }
 
-// choosePageservers returns the node to attach to, and then its secondaries: as many
-// as are wanted or, unless exact, as there is room for.
-func choosePageservers(ctx context.Context, tx pgx.Tx, secondaries int, exact bool) ([]schemas.NodeID, error) {
-	s, err := newScheduler(ctx, tx, nil)
+// choosePageservers returns the node to attach a tenant's next partition to, and then its
+// secondaries: as many as are wanted or, unless exact, as there is room for.
+func choosePageservers(ctx context.Context, tx pgx.Tx, tenant schemas.TenantID, secondaries int, exact bool) ([]schemas.NodeID, error) {
+	s, err := newScheduler(ctx, tx, []Partition{{Ref: schemas.PartitionRef{Tenant: tenant}}})
 	if err != nil {
 		return nil, err
 	}
@@ -40,7 +40,7 @@ func choosePageservers(ctx context.Context, tx pgx.Tx, secondaries int, exact bo
 		return nil, schemas.Errorf(schemas.CodeInvalid,
 			"cannot keep %d secondaries on %d pageservers: ask for at most %d, or add pageservers", secondaries, room, room-1)
 	}
-	holder := s.attach(schemas.TenantID{}, able).ID
+	holder := s.attach(tenant, able).ID
 	return append([]schemas.NodeID{holder}, s.addSecondaries(holder, nil, secondaries, open)...), nil
 }
 

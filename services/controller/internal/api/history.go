@@ -18,7 +18,7 @@ type (
 	}
 	settingsRequest struct {
 		TenantPath
-		Body map[string]string `doc:"Any of pitr, gc_horizon and checkpoint_distance, such as 7d, 64MB or default"`
+		Body map[string]string `doc:"Any of pitr, gc_horizon, checkpoint_distance and split_threshold, such as 7d, 64MB or default"`
 	}
 	layersRequest struct {
 		BranchPath
@@ -69,6 +69,9 @@ func (a *API) listLayers(ctx context.Context, in *layersRequest) (none schemas.L
 	if int(in.Partition) >= len(route.Partitions) {
 		return none, schemas.Errorf(schemas.CodeNotFound, "tenant %s has no partition %d: it has %d, numbered from 0", tenant.Name, in.Partition, len(route.Partitions))
 	}
+	if route.Partitions[in.Partition].Ballot == schemas.Unregistered {
+		return none, schemas.Errorf(schemas.CodeConflict, "partition %d of %s has yet to be split from its parent: see `varve op list`", in.Partition, tenant.Name)
+	}
 	ctx, cancel := context.WithTimeout(ctx, inspectTimeout)
 	defer cancel()
 	node := route.Partitions[in.Partition].Node
@@ -101,9 +104,17 @@ func (a *API) compact(ctx context.Context, in *TenantPath) (none schemas.Tenant,
 	if tenant.State != schemas.Ready {
 		return none, schemas.Errorf(schemas.CodeConflict, "tenant %s is %s: see `varve op list`", tenant.Name, tenant.State)
 	}
-	err = a.onHolders(ctx, tenant.ID, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) error {
-		return holder.Compact(ctx, p.Ref, p.Ballot)
-	})
+	if tenant.Partitions > 1 { // No partition collects what another has yet to commit.
+		err = a.onHolders(ctx, tenant.ID, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) error {
+			_, err := holder.Commit(ctx, p.Ref, p.Ballot)
+			return err
+		})
+	}
+	if err == nil {
+		err = a.onHolders(ctx, tenant.ID, func(ctx context.Context, holder *pageserver.Client, p catalog.Partition) error {
+			return holder.Compact(ctx, p.Ref, p.Ballot)
+		})
+	}
 	if err != nil {
 		return none, fmt.Errorf("cannot compact tenant %s: %w", tenant.Name, err)
 	}
@@ -122,7 +133,7 @@ func (a *API) onHolders(ctx context.Context, tenant schemas.TenantID, request fu
 	if err != nil {
 		return err
 	}
-	for _, p := range partitions {
+	return pageserver.AskEach(ctx, partitions, func(ctx context.Context, _ int, p catalog.Partition) error {
 		if slices.ContainsFunc(held, func(c catalog.Claim) bool { return c.Moves(p.Ref) }) {
 			return schemas.Errorf(schemas.CodeConflict, "partition %d is being moved: see `varve op list`", p.Ref.Index)
 		}
@@ -133,8 +144,8 @@ func (a *API) onHolders(ctx context.Context, tenant schemas.TenantID, request fu
 		if err != nil {
 			return fmt.Errorf("pageserver %d: %w", p.Node, err)
 		}
-	}
-	return nil
+		return nil
+	})
 }
 
 func (a *API) inform(ctx context.Context, p catalog.Partition) (*pageserver.Client, error) {

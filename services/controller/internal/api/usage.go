@@ -17,13 +17,20 @@ func (a *API) measure(ctx context.Context, ref schemas.TimelineRef, head schemas
 	if err != nil {
 		return branch, tenant, err
 	}
-	var sum pageserver.Usage
-	for _, p := range route.Partitions {
-		part, err := pageserver.New(p.Node, a.Token).Usage(ctx, schemas.PartitionRef{Tenant: ref.Tenant, Index: p.Index}, ref.Timeline, head)
+	serving := route.Serving()
+	parts := make([]pageserver.Usage, len(serving))
+	err = pageserver.AskEach(ctx, serving, func(ctx context.Context, i int, p schemas.PartitionRoute) (err error) {
+		parts[i], err = pageserver.New(p.Node, a.Token).Usage(ctx, schemas.PartitionRef{Tenant: ref.Tenant, Index: p.Index}, ref.Timeline, head)
 		if err != nil {
-			return branch, tenant, fmt.Errorf("its sizes are unknown, for pageserver %d has not given them: %w", p.Node.ID, err)
+			return fmt.Errorf("its sizes are unknown, for pageserver %d has not given them: %w", p.Node.ID, err)
 		}
-		sum.LogicalSize = part.LogicalSize
+		return nil
+	})
+	if err != nil {
+		return branch, tenant, err
+	}
+	sum := pageserver.Usage{LogicalSize: parts[0].LogicalSize} // Each partition knows all sizes.
+	for _, part := range parts {
 		sum.StoredSize += part.StoredSize
 		sum.PartitionSize += part.PartitionSize
 		if part.OldestLSN > sum.OldestLSN { // A branch needs every partition.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -20,6 +21,7 @@ import (
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/client"
 	"github.com/pgvarve/varve/services/pageserver/internal/fake"
+	"github.com/pgvarve/varve/services/pageserver/internal/kv"
 	"github.com/pgvarve/varve/services/pageserver/internal/remote"
 )
 
@@ -179,6 +181,12 @@ func (w *world) checkRun(n *node, id schemas.TimelineID, lsn schemas.LSN, relati
 		return
 	}
 	got, err := w.read(n, id, lsn, relation, first, count)
+	if a, _ := n.ForReads(thePartition); a != nil && !(toy{}).Keeps(a.Share(), toyKey(relation, first)) {
+		if !errors.Is(err, kv.ErrForeign) {
+			w.Fatalf("relation %d is another partition's, but a read of it gave %d bytes and %v", relation, len(got), err)
+		}
+		return
+	}
 	if err != nil || !bytes.Equal(got, w.histories[id].upTo(lsn).run(relation, first, count)) {
 		w.Fatalf("%d blocks from %d of relation %d are wrong on %s at %s (error: %v)", count, first, relation, id, lsn, err)
 	}
