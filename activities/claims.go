@@ -38,7 +38,14 @@ func (s *Steps) ClaimTenant(ctx context.Context, in schemas.DeleteTenantInput) (
 
 // ClaimNewBranch reserves a branch's name and chooses its nodes.
 func (s *Steps) ClaimNewBranch(ctx context.Context, in schemas.CreateBranchInput) (catalog.ClaimID, error) {
+	ttl, err := schemas.ParseTTL(in.TTL)
+	if err != nil {
+		return "", err
+	}
 	claim, err := s.catalog.ClaimNewBranch(ctx, holder(ctx), in.Tenant, in.Name, in.From, in.Safekeepers...)
+	if err == nil && ttl != 0 {
+		err = s.catalog.SetTTL(ctx, claim.ID, ttl)
+	}
 	return claim.ID, err
 }
 

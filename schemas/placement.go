@@ -51,6 +51,7 @@ type TenantRoute struct {
 // It holds a password, so it never enters a workflow.
 type EndpointSpec struct {
 	Timeline    TimelineRef     `json:"timeline"`
+	Branch      string          `json:"branch,omitempty"` // The timeline's name, in its stable URL.
 	PGVersion   PGVersion       `json:"pg_version"`
 	Account     Account         `json:"account"`
 	Superuser   string          `json:"superuser"`

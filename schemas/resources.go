@@ -44,7 +44,8 @@ type Branch struct {
 	StartTime   time.Time  `json:"start_time,omitzero" doc:"The time that it was made or reset at, if one was given"`
 	OldHead     string     `json:"old_head,omitempty" doc:"The branch that keeps what it held before its last reset"`
 	LSN         LSN        `json:"lsn,omitempty" doc:"Its head; left out of a list"`
-	URL         string     `json:"url,omitempty" doc:"Of its endpoint, if one runs; left out of a list"`
+	URL         string     `json:"url,omitempty" doc:"A superuser's, with its password. It never changes, and connecting wakes the endpoint. Left out of a list"`
+	ExpiresAt   time.Time  `json:"expires_at,omitzero" doc:"When it is deleted, if it was given a ttl"`
 	Generation  Generation `json:"generation"`
 	Safekeepers []NodeID   `json:"safekeepers"`
 	Warning     string     `json:"warning,omitempty" doc:"Why its head is unknown, or its storage has stopped"`
@@ -82,6 +83,8 @@ type Endpoint struct {
 	PID     int           `json:"pid,omitempty"`
 	DataDir DataDirMode   `json:"data_dir,omitempty"`
 	Notice  string        `json:"notice,omitempty" doc:"Why it failed, or runs without FUSE"`
+
+	OnDemand bool `json:"on_demand,omitempty" doc:"It was woken, and stops when it is idle. Its URL is then the branch's"`
 }
 
 // Pageserver is a node that holds partitions.

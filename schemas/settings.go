@@ -13,12 +13,15 @@ type TenantSettings struct {
 	PITR               time.Duration `json:"pitr_ns"`
 	GCHorizon          int64         `json:"gc_horizon"`          // Bytes of WAL behind each head.
 	CheckpointDistance int64         `json:"checkpoint_distance"` // Bytes of WAL between flushes; 0 for the pageserver's.
+	SuspendAfter       time.Duration `json:"suspend_after_ns"`    // How long a woken endpoint idles before it stops; 0 for ever.
 	// SplitThreshold is the share of a branch's logical size past which a partition splits; 0 for never.
 	SplitThreshold int64 `json:"split_threshold,omitempty"`
 }
 
 // DefaultSettings returns the settings of a new tenant.
-func DefaultSettings() TenantSettings { return TenantSettings{PITR: 7 * day, GCHorizon: 64 << 20} }
+func DefaultSettings() TenantSettings {
+	return TenantSettings{PITR: 7 * day, GCHorizon: 64 << 20, SuspendAfter: 5 * time.Minute}
+}
 
 // minCheckpointDistance keeps a forgotten unit from making a layer of every record.
 const minCheckpointDistance = 16 << 10
@@ -37,6 +40,13 @@ var settings = map[string]setting{
 	"gc_horizon": {
 		show: func(s TenantSettings) string { return FormatSize(s.GCHorizon) },
 		set:  func(s *TenantSettings, text string) (err error) { s.GCHorizon, err = ParseSize(text); return err },
+	},
+	"suspend_after": {
+		show: func(s TenantSettings) string { return FormatDuration(s.SuspendAfter) },
+		set: func(s *TenantSettings, text string) (err error) {
+			s.SuspendAfter, err = ParseDuration(text)
+			return err
+		},
 	},
 	"checkpoint_distance": {
 		show: func(s TenantSettings) string { return FormatSize(s.CheckpointDistance) },

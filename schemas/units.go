@@ -91,3 +91,18 @@ func FormatDuration(d time.Duration) string {
 	}
 	return text.String()
 }
+
+// maxTTL keeps a deadline within what the catalog can store.
+const maxTTL = 36500 * day
+
+// ParseTTL reads how long a branch is to last. No text means for ever, which is zero.
+func ParseTTL(text string) (time.Duration, error) {
+	if text == "" {
+		return 0, nil
+	}
+	ttl, err := ParseDuration(text)
+	if err == nil && (ttl < time.Second || ttl > maxTTL) {
+		return 0, Errorf(CodeInvalid, "a branch cannot last for %s: give a ttl from 1s to %s, or none to keep it", strings.TrimSpace(text), FormatDuration(maxTTL))
+	}
+	return ttl, err
+}

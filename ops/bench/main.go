@@ -32,6 +32,7 @@ type measurement struct {
 var measurements = []measurement{
 	{"commit", measureCommits},
 	{"branch", measureBranching},
+	{"wake", measureWake},
 	{"redo", measureRedo},
 	{"layermap", measureLayerMap},
 	{"compaction", measureCompaction},

@@ -94,7 +94,7 @@ func resetKeepsNameURLAndOldHead(t *testing.T, c *cluster, main string) {
 	equal(t, "the branch after failed resets", ask[string](t, main, visits), "1 2")
 
 	reset := get[schemas.Branch](c, "branch", "reset", "shop/main", "--at", before)
-	equal(t, "its URL", reset.URL, main)
+	equal(t, "its URL", reset.URL, old.URL)
 	visit(t, main, 3)
 	equal(t, "the branch", ask[string](t, main, visits), "1 3")
 	equal(t, "the old head's id", get[schemas.Branch](c, "branch", "show", "shop/"+reset.OldHead).ID, old.ID)
@@ -103,14 +103,14 @@ func resetKeepsNameURLAndOldHead(t *testing.T, c *cluster, main string) {
 	c.refuses(1, "first branch", "branch", "delete", "shop/main")
 
 	dev := get[schemas.Branch](c, "branch", "reset", "shop/dev", "--keep-as", "stale")
-	equal(t, "the URL of a branch that had no endpoint", dev.URL, "")
+	equal(t, "a branch that had no endpoint, by its URL", ask[string](t, dev.URL, visits), "1 3")
 	c.do("branch", "delete", "shop/stale")
 	equal(t, "dev, from main's new head", ask[string](t, c.endpoint("shop/dev").URL, visits), "1 3")
 }
 
 func settingsBoundTheHistory(t *testing.T, c *cluster, main string) {
 	empty := get[schemas.Tenant](c, "tenant", "show", "shop")
-	equal(t, "the default settings", fmt.Sprint(empty.Settings), "map[checkpoint_distance:0 gc_horizon:64MiB pitr:7d split_threshold:off]")
+	equal(t, "the default settings", fmt.Sprint(empty.Settings), "map[checkpoint_distance:0 gc_horizon:64MiB pitr:7d split_threshold:off suspend_after:5m]")
 	c.refuses(1, "checkpoint_distance, gc_horizon, pitr", "tenant", "set", "shop", "pitr=0", "ptir=1d")
 	c.refuses(1, "a unit", "tenant", "set", "shop", "pitr=7")
 	c.refuses(2, "KEY=VALUE", "tenant", "set", "shop", "pitr=7", "days")

@@ -13,6 +13,7 @@ import (
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/compute/client"
 	"github.com/pgvarve/varve/services/compute/internal/endpoint"
+	"github.com/pgvarve/varve/services/compute/internal/gateway"
 	controller "github.com/pgvarve/varve/services/controller/client"
 	"github.com/pgvarve/varve/services/rest"
 	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
@@ -29,6 +30,7 @@ type agent struct {
 	installs   installs
 	routes     *routes
 	env        *endpoint.Environment
+	doors      gateway.Doors
 	initdbs    chan struct{} // Bounds the runs of initdb.
 
 	mu        sync.Mutex
@@ -138,8 +140,13 @@ func (a *agent) resume(ctx context.Context, spec schemas.EndpointSpec) error {
 		if a.stoppedEarly[spec.Timeline] {
 			return nil
 		}
-		return s.Launch(ctx, spec)
+		return a.launch(ctx, s, spec)
 	})
+}
+
+func (a *agent) launch(ctx context.Context, s *endpoint.Supervisor, spec schemas.EndpointSpec) error {
+	defer a.doors.Open(spec.Timeline, spec.Branch) // Last, so that a stop in between leaves no endpoint without a door.
+	return s.Launch(ctx, spec)
 }
 
 func (a *agent) ready() error {
@@ -201,6 +208,7 @@ func (a *agent) endpoints() []client.Endpoint {
 	list := make([]client.Endpoint, 0, len(a.timelines))
 	for _, t := range a.timelines {
 		if status, exists := t.supervisor.Status(); exists {
+			status.Idle = a.doors.Idle(status.Timeline)
 			list = append(list, status)
 		}
 	}

@@ -21,6 +21,7 @@ func (a *agent) server() *rest.Server {
 	rest.Handle(s, "POST /v1/endpoints", a.start)
 	rest.Handle(s, "DELETE /v1/endpoints/{tenant}/{timeline}", a.stop)
 	rest.Handle(s, "PUT /v1/endpoints/{tenant}/{timeline}/safekeepers", a.putSafekeepers)
+	rest.Handle(s, "POST /v1/suspend", a.suspend)
 	rest.Handle(s, "GET /v1/endpoints", a.list)
 	rest.Handle(s, "PUT /v1/routes", a.setRoute)
 	rest.Handle(s, "POST /v1/head", a.head)
@@ -36,10 +37,11 @@ func (a *agent) start(r *http.Request, spec schemas.EndpointSpec) (status client
 		return status, err
 	}
 	err = a.with(spec.Timeline, func(s *endpoint.Supervisor) error {
-		if err := s.Launch(r.Context(), spec); err != nil {
+		if err := a.launch(r.Context(), s, spec); err != nil {
 			return err
 		}
 		status, err = s.Await(r.Context())
+		a.doors.Touch(spec.Timeline) // The time of the start is not idle time.
 		return err
 	})
 	return status, err
@@ -72,6 +74,7 @@ func (a *agent) stop(r *http.Request, _ rest.None) (rest.None, error) {
 		return rest.None{}, err
 	}
 	a.noteStop(ref)
+	a.doors.Shut(ref)
 	// A stop takes a bounded time, and the timeline is forgotten only at its end.
 	return rest.None{}, a.with(ref, func(s *endpoint.Supervisor) error { return s.Stop(context.WithoutCancel(r.Context())) })
 }

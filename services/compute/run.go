@@ -3,6 +3,7 @@
 //
 //	endpoints/<tenant>-<timeline>/   one PostgreSQL's home, for as long as it runs
 //	initdb/<random>/                 a new cluster, until it is imported
+//	gateway.crt, gateway.key         the self-signed certificate of the stable URLs
 package compute
 
 import (
@@ -34,6 +35,9 @@ type Config struct {
 	// lack, before it is stopped; 8 GiB if zero.
 	MaxUnsentWAL uint64
 	Budgets      Budgets
+	// GatewayCert and GatewayKey are PEM files for the stable URLs, which are served at
+	// DataListen. Without them, the agent signs a certificate itself.
+	GatewayCert, GatewayKey string
 }
 
 // Run serves until ctx ends, and then stops every endpoint.
@@ -66,12 +70,17 @@ func Run(ctx context.Context, config Config) error {
 
 	a := newAgent(config)
 	a.env.Overdue = overdueAfter(ctx)
+	self, closeGateway, err := a.openGateway(listener.Addr())
+	if err != nil {
+		return errors.Join(err, listener.Close())
+	}
+	defer closeGateway() // Last, so that clients hear PostgreSQL's own farewell.
 	defer a.close()
 	ctx, fail := context.WithCancelCause(ctx)
 	var refusal error
 	var joining sync.WaitGroup
 	joining.Go(func() {
-		if err := a.belong(ctx, config.Self(listener.Addr(), nil)); err != nil && ctx.Err() == nil {
+		if err := a.belong(ctx, self); err != nil && ctx.Err() == nil {
 			refusal = err
 			fail(err)
 		}

@@ -64,6 +64,7 @@ func (a *app) branchCreate() *cobra.Command {
 		})
 	cmd.Flags().StringVar(&in.From, "from", schemas.MainBranch, "the parent")
 	cmd.Flags().StringVar(&in.At, "at", "", pointHelp+" (default: the parent's head)")
+	cmd.Flags().StringVar(&in.TTL, "ttl", "", "delete it after this long, such as 2h (default: keep it)")
 	cmd.Flags().Var((*nodesFlag)(&in.Safekeepers), "safekeepers", "its safekeepers, such as 1,2,4 (default: the scheduler's choice)")
 	return cmd
 }
@@ -84,6 +85,9 @@ func drawBranch(t table, branch schemas.Branch) {
 	}
 	if !branch.StartTime.IsZero() {
 		t.row("As of", instant(branch.StartTime))
+	}
+	if !branch.ExpiresAt.IsZero() {
+		t.row("Expires", instant(branch.ExpiresAt))
 	}
 	t.optional("Old head", branch.OldHead)
 	if branch.LSN != 0 {

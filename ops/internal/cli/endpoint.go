@@ -17,9 +17,9 @@ import (
 
 func (a *app) endpoint() *cobra.Command {
 	return group("endpoint", "Run PostgreSQL on branches",
-		a.onBranch("start TENANT/BRANCH", "Start a branch's endpoint if need be, and print its URL",
+		a.onBranch("start TENANT/BRANCH", "Start a branch's endpoint, keep it up, and print the URL that leads straight to it",
 			func(ctx context.Context, api *controller.Client, tenant, branch string) error {
-				endpoint, err := startEndpoint(ctx, api, tenant, branch)
+				endpoint, err := noted(api.StartEndpoint(ctx, tenant, branch))
 				if err != nil {
 					return err
 				}
@@ -38,8 +38,8 @@ func (a *app) endpoint() *cobra.Command {
 			}))
 }
 
-func startEndpoint(ctx context.Context, api *controller.Client, tenant, branch string) (schemas.Endpoint, error) {
-	endpoint, err := api.StartEndpoint(ctx, tenant, branch)
+// noted passes on what a start has to say.
+func noted(endpoint schemas.Endpoint, err error) (schemas.Endpoint, error) {
 	if endpoint.Notice != "" {
 		progressf("Note: %s", endpoint.Notice)
 	}
@@ -48,13 +48,13 @@ func startEndpoint(ctx context.Context, api *controller.Client, tenant, branch s
 
 func (a *app) psql() *cobra.Command {
 	var psqlArgs []string
-	cmd := a.onBranch("psql TENANT/BRANCH [-- ARGS]", "Run psql on a branch, and start its endpoint if need be",
+	cmd := a.onBranch("psql TENANT/BRANCH [-- ARGS]", "Run psql on a branch, and wake its endpoint if need be",
 		func(ctx context.Context, api *controller.Client, tenant, branch string) error {
 			program, err := a.findPsql(ctx, api, tenant)
 			if err != nil {
 				return err
 			}
-			endpoint, err := startEndpoint(ctx, api, tenant, branch)
+			endpoint, err := noted(api.WakeEndpoint(ctx, tenant, branch))
 			if err != nil {
 				return err
 			}
@@ -95,6 +95,7 @@ func libpqEnvironment(endpointURL string) ([]string, error) {
 	for name, value := range map[string]string{
 		"PGHOST": target.Hostname(), "PGPORT": target.Port(), "PGUSER": target.User.Username(), "PGPASSWORD": password,
 		"PGDATABASE": strings.TrimPrefix(target.Path, "/"), "PGSSLMODE": target.Query().Get("sslmode"),
+		"PGOPTIONS":  strings.TrimSpace(os.Getenv("PGOPTIONS") + " " + target.Query().Get("options")),
 		"PGHOSTADDR": "", "PGSERVICE": "", // These would send it elsewhere.
 	} {
 		if err = os.Unsetenv(name); value != "" {

@@ -23,6 +23,9 @@ func (a *app) serveCompute() *cobra.Command {
 		}
 		return compute.Run(ctx, cfg)
 	})
+	cmd.Flags().StringVar(&cfg.DataListen, "data-listen", "", "the host:port of the gateway, which serves the branches' stable URLs (default: none)")
+	cmd.Flags().StringVar(&cfg.GatewayCert, "gateway-cert", "", "the gateway's TLS certificate, a PEM file (default: a self-signed one, gateway.crt in --dir)")
+	cmd.Flags().StringVar(&cfg.GatewayKey, "gateway-key", "", "the key of --gateway-cert, a PEM file")
 	cmd.Flags().StringArrayVar(&cfg.PGBin, "pg-bin", nil, "a folder of PostgreSQL's programs (default: where packages put them)")
 	cmd.Flags().StringVar(&fuse, "fuse", "auto", "how data directories are served: auto, no-passthrough or off")
 	cmd.Flags().Var((*sizeFlag)(&cfg.Budgets.Cache), "cache-budget", "disk for each endpoint's fetched, unwritten blocks (default 8GB)")

@@ -26,6 +26,7 @@ const (
 	slotTemporalMatching
 	slotTemporalWorker
 	slotTemporalMetrics
+	slotGateway
 	// From here each node id has four slots, so that more nodes move no port.
 	slotPageserver
 	slotPageserverData

@@ -76,7 +76,7 @@ func (c Cluster) recipes(p programs) []recipe {
 	for _, bin := range c.PGBin {
 		bins = append(bins, "--pg-bin="+bin)
 	}
-	node(schemas.RoleCompute, 1, slotCompute, bins...)
+	node(schemas.RoleCompute, 1, slotCompute, append(bins, "--data-listen="+c.address(slotGateway))...)
 	return all
 }
 

@@ -4,6 +4,7 @@ package client
 import (
 	"context"
 	"net/http"
+	"time"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/rest"
@@ -17,7 +18,8 @@ type Endpoint struct {
 	Port     int                   `json:"port,omitempty"`
 	PID      int                   `json:"pid,omitempty"` // Of the postmaster, while it runs.
 	DataDir  schemas.DataDirMode   `json:"data_dir,omitempty"`
-	Notice   string                `json:"notice,omitempty"` // Why it failed, or runs without FUSE.
+	Notice   string                `json:"notice,omitempty"`  // Why it failed, or runs without FUSE.
+	Idle     time.Duration         `json:"idle_ns,omitempty"` // Since its start, or the last client of its stable URL.
 }
 
 // InitdbRequest asks for a new, empty cluster as a tenant's first timeline.

@@ -30,9 +30,9 @@ func (c *Catalog) ClaimReset(ctx context.Context, holder Holder, in schemas.Rese
 		if err := insertTimeline(ctx, tx, claim.TimelineRef(), next.Name, next.Parent); err != nil {
 			return claim, err
 		}
-		// On the same agent, its endpoint keeps its address.
-		_, err = tx.Exec(ctx, `UPDATE timelines SET replaces = $3, source = $4, compute_node = $5 WHERE tenant_id = $1 AND id = $2`,
-			claim.Tenant, claim.Timeline, claim.Replaces, next.Source, old.Compute)
+		// On the same agent, its endpoint keeps its address. It expires when the old head does.
+		_, err = tx.Exec(ctx, `UPDATE timelines SET replaces = $3, source = $4, compute_node = $5, expires_at = $6 WHERE tenant_id = $1 AND id = $2`,
+			claim.Tenant, claim.Timeline, claim.Replaces, next.Source, old.Compute, orNull(old.ExpiresAt))
 		return claim, err
 	})
 }

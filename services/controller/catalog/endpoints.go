@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"context"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -17,17 +18,27 @@ type Endpoint struct {
 	Ready          bool // False while a deletion, which may yet be undone, has claimed it.
 	Superuser      string
 	Password       schemas.Secret
+	Gateway        string // Where its agent serves stable URLs, if it does.
+	OnDemand       bool   // It was woken, and stops after SuspendAfter with no client.
+	SuspendAfter   time.Duration
 }
 
-const selectEndpoints = `
-	SELECT l.tenant_id, l.id, t.name, l.name, l.compute_node, e.port, t.state = 'ready' AND l.state = 'ready', t.superuser, t.password
-	FROM endpoints e
-	JOIN timelines l ON l.tenant_id = e.tenant_id AND l.id = e.timeline_id
-	JOIN tenants t ON t.id = e.tenant_id
-	WHERE e.running `
+const (
+	selectAnyEndpoints = `
+	SELECT l.tenant_id, l.id, t.name, l.name, l.compute_node, coalesce(e.port, 0), t.state = 'ready' AND l.state = 'ready', t.superuser, t.password,
+	       coalesce(n.data, ''), coalesce(e.on_demand, false), t.settings
+	FROM timelines l
+	JOIN tenants t ON t.id = l.tenant_id
+	LEFT JOIN endpoints e ON l.tenant_id = e.tenant_id AND l.id = e.timeline_id
+	LEFT JOIN nodes n ON n.role = 'compute' AND n.id = l.compute_node `
+	selectEndpoints = selectAnyEndpoints + `WHERE e.running `
+)
 
 func scanEndpoint(row pgx.CollectableRow) (e Endpoint, err error) {
-	err = row.Scan(&e.Ref.Tenant, &e.Ref.Timeline, &e.Tenant, &e.Branch, &e.Compute, &e.Port, &e.Ready, &e.Superuser, &e.Password)
+	var settings *schemas.TenantSettings
+	err = row.Scan(&e.Ref.Tenant, &e.Ref.Timeline, &e.Tenant, &e.Branch, &e.Compute, &e.Port, &e.Ready, &e.Superuser, &e.Password,
+		&e.Gateway, &e.OnDemand, &settings)
+	e.SuspendAfter = orDefault(settings).SuspendAfter
 	return e, err
 }
 
@@ -45,18 +56,52 @@ func (c *Catalog) Endpoint(ctx context.Context, ref schemas.TimelineRef) (e Endp
 	return found[0], true, nil
 }
 
-// WantEndpoint records that a timeline's endpoint should run. It takes turns with the
+// EndpointOf returns what a timeline's endpoint is, whether or not it should run.
+func (c *Catalog) EndpointOf(ctx context.Context, ref schemas.TimelineRef) (Endpoint, error) {
+	found, err := collect(ctx, c.pool, scanEndpoint, selectAnyEndpoints+`WHERE l.tenant_id = $1 AND l.id = $2`, ref.Tenant, ref.Timeline)
+	if err != nil {
+		return Endpoint{}, err
+	}
+	if len(found) == 0 {
+		return Endpoint{}, errNoTimeline(ref)
+	}
+	return found[0], nil
+}
+
+// WantEndpoint records that a timeline's endpoint should run until it is stopped. It takes turns with the
 // claim of a deletion, which therefore either refuses it or finds the record.
 func (c *Catalog) WantEndpoint(ctx context.Context, ref schemas.TimelineRef) error {
 	return c.transact(ctx, func(tx pgx.Tx) error {
 		if _, _, err := lockReadyTimeline(ctx, tx, ref.Tenant.String(), ref.Timeline.String()); err != nil {
 			return err
 		}
-		_, err := tx.Exec(ctx, `
-			INSERT INTO endpoints (tenant_id, timeline_id) VALUES ($1, $2)
-			ON CONFLICT (tenant_id, timeline_id) DO UPDATE SET running = true`, ref.Tenant, ref.Timeline)
-		return err
+		return wantEndpoint(ctx, tx, ref, false)
 	})
+}
+
+// WakeEndpoint is WantEndpoint, but only until the endpoint is idle, unless it is wanted
+// already. An operation that holds the branch, such as a reset, is worth waiting for.
+func (c *Catalog) WakeEndpoint(ctx context.Context, named Timeline) error {
+	return c.transact(ctx, func(tx pgx.Tx) error {
+		_, now, err := lockReadyTimeline(ctx, tx, named.Ref.Tenant.String(), named.Ref.Timeline.String())
+		switch {
+		case schemas.CodeOf(err) == schemas.CodeConflict:
+			return schemas.Errorf(schemas.CodeUnavailable, "%w", err)
+		case err != nil:
+			return err
+		case now.Name != named.Name:
+			return schemas.Errorf(schemas.CodeUnavailable, "branch %s has just been reset: try again", named.Name)
+		}
+		return wantEndpoint(ctx, tx, named.Ref, true)
+	})
+}
+
+func wantEndpoint(ctx context.Context, tx pgx.Tx, ref schemas.TimelineRef, onDemand bool) error {
+	_, err := tx.Exec(ctx, `
+		INSERT INTO endpoints AS e (tenant_id, timeline_id, on_demand) VALUES ($1, $2, $3)
+		ON CONFLICT (tenant_id, timeline_id) DO UPDATE SET running = true, on_demand = $3 AND (e.on_demand OR NOT e.running)`,
+		ref.Tenant, ref.Timeline, onDemand)
+	return err
 }
 
 // DropEndpoint records that a timeline's endpoint should not run.
@@ -82,7 +127,7 @@ func (c *Catalog) EndpointSpec(ctx context.Context, e Endpoint) (spec schemas.En
 		return spec, err
 	}
 	spec = schemas.EndpointSpec{
-		Timeline: e.Ref, PGVersion: tenant.PGVersion, Account: tenant.Account,
+		Timeline: e.Ref, Branch: e.Branch, PGVersion: tenant.PGVersion, Account: tenant.Account,
 		Superuser: e.Superuser, Password: e.Password, Port: e.Port,
 	}
 	if spec.Safekeepers, err = c.SafekeeperRoute(ctx, timeline.Configuration); err != nil {

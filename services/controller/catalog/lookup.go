@@ -42,6 +42,7 @@ type Timeline struct {
 	Notified      schemas.Generation // The last that the outside control plane has taken.
 	Compute       schemas.NodeID
 	CreatedAt     time.Time
+	ExpiresAt     time.Time // Zero for never.
 }
 
 // Node is a registered node.
@@ -58,20 +59,21 @@ const (
 	selectTimelines = `
 		SELECT l.tenant_id, l.id, l.name, l.state, l.parent_id, coalesce(l.branch_at, 0), l.source, l.replaces, l.branch_time,
 		       l.start_lsn, l.system_id, l.segment_size, t.pg_version,
-		       l.generation, l.sk_set, l.new_sk_set, l.cplane_notified_generation, l.compute_node, l.created_at
+		       l.generation, l.sk_set, l.new_sk_set, l.cplane_notified_generation, l.compute_node, l.created_at, l.expires_at
 		FROM timelines l JOIN tenants t ON t.id = l.tenant_id `
 	selectNodes = `SELECT id, api, data, zone, availability, policy FROM nodes `
 )
 
 func scanTimeline(row pgx.CollectableRow) (l Timeline, err error) {
 	var (
-		systemID   int64
-		replaces   *schemas.TimelineID
-		branchTime *time.Time
+		systemID              int64
+		replaces              *schemas.TimelineID
+		branchTime, expiresAt *time.Time
 	)
 	err = row.Scan(&l.Ref.Tenant, &l.Ref.Timeline, &l.Name, &l.State, &l.Parent, &l.BranchAt, &l.Source, &replaces, &branchTime,
 		&l.Origin.Start, &systemID, &l.Origin.SegmentSize, &l.Origin.PGVersion,
-		&l.Configuration.Generation, &l.Configuration.Members, &l.Configuration.NewMembers, &l.Notified, &l.Compute, &l.CreatedAt)
+		&l.Configuration.Generation, &l.Configuration.Members, &l.Configuration.NewMembers, &l.Notified, &l.Compute, &l.CreatedAt, &expiresAt)
+	l.ExpiresAt = orZero(expiresAt).UTC()
 	l.Origin.SystemID, l.Replaces, l.BranchTime = uint64(systemID), orZero(replaces), orZero(branchTime).UTC()
 	return l, err
 }
@@ -166,9 +168,13 @@ func (c *Catalog) Timeline(ctx context.Context, ref schemas.TimelineRef) (Timeli
 		return Timeline{}, err
 	}
 	if len(found) == 0 {
-		return Timeline{}, schemas.Errorf(schemas.CodeNotFound, "there is no timeline %s: it may have been deleted", ref)
+		return Timeline{}, errNoTimeline(ref)
 	}
 	return found[0], nil
+}
+
+func errNoTimeline(ref schemas.TimelineRef) error {
+	return schemas.Errorf(schemas.CodeNotFound, "there is no timeline %s: it may have been deleted", ref)
 }
 
 // Timelines returns a tenant's timelines that are not retired, oldest first.

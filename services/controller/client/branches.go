@@ -16,7 +16,7 @@ const (
 
 // CreateBranch starts the operation that creates a branch.
 func (c *Client) CreateBranch(ctx context.Context, in schemas.CreateBranchInput) (schemas.Started, error) {
-	body := schemas.CreateBranchRequest{Name: in.Name, From: in.From, At: in.At, Safekeepers: in.Safekeepers}
+	body := schemas.CreateBranchRequest{Name: in.Name, From: in.From, At: in.At, TTL: in.TTL, Safekeepers: in.Safekeepers}
 	return call[schemas.Started](ctx, c, http.MethodPost, body, branchesPath, in.Tenant)
 }
 

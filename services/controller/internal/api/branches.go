@@ -7,6 +7,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/controller/catalog"
@@ -153,6 +154,9 @@ func (a *API) describeBranch(ctx context.Context, tenant catalog.Tenant, timelin
 		return branch, nil
 	}
 	a.inspect(ctx, timeline, &branch, withUsage)
+	if branch.Warning == "" && !branch.ExpiresAt.IsZero() && time.Since(branch.ExpiresAt) > 0 {
+		branch.Warning = "it has expired, and is deleted as soon as it has no children"
+	}
 	return branch, nil
 }
 
@@ -160,7 +164,7 @@ func branchOf(tenant catalog.Tenant, timeline catalog.Timeline) schemas.Branch {
 	branch := schemas.Branch{
 		ID: timeline.Ref.Timeline, Tenant: tenant.Name, Name: timeline.Name, State: timeline.State,
 		StartLSN: timeline.Origin.Start, StartTime: timeline.BranchTime, Generation: timeline.Configuration.Generation,
-		Safekeepers: timeline.Configuration.Members, CreatedAt: timeline.CreatedAt,
+		Safekeepers: timeline.Configuration.Members, CreatedAt: timeline.CreatedAt, ExpiresAt: timeline.ExpiresAt,
 	}
 	if tenant.State == schemas.Deleting {
 		branch.State = schemas.Deleting
@@ -170,8 +174,11 @@ func branchOf(tenant catalog.Tenant, timeline catalog.Timeline) schemas.Branch {
 
 func (a *API) createBranch(ctx context.Context, request *createBranchRequest) (none schemas.BranchStarted, err error) {
 	body := request.Body
-	in := schemas.CreateBranchInput{Tenant: request.Tenant, Name: body.Name, From: body.From}
+	in := schemas.CreateBranchInput{Tenant: request.Tenant, Name: body.Name, From: body.From, TTL: body.TTL}
 	if err := schemas.CheckBranchName(in.Name); err != nil {
+		return none, err
+	}
+	if _, err := schemas.ParseTTL(in.TTL); err != nil {
 		return none, err
 	}
 	if in.At, err = resolvePoint(body.At); err != nil {

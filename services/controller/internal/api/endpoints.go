@@ -5,6 +5,7 @@ import (
 	"net/http"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/rest"
 )
 
 const endpointPath = branchPath + "/endpoint"
@@ -33,12 +34,35 @@ func (a *API) showEndpoint(ctx context.Context, in *BranchPath) (schemas.Endpoin
 	return endpoint, err
 }
 
-func (a *API) startEndpoint(ctx context.Context, in *BranchPath) (schemas.Endpoint, error) {
-	_, timeline, err := a.findBranch(ctx, in)
+type startEndpointRequest struct {
+	BranchPath
+	OnDemand bool `query:"on_demand" doc:"Wake it, as a connection to the branch's URL does, so that it stops again when it is idle"`
+}
+
+func (a *API) startEndpoint(ctx context.Context, in *startEndpointRequest) (schemas.Endpoint, error) {
+	_, timeline, err := a.findBranch(ctx, &in.BranchPath)
 	if err != nil {
 		return schemas.Endpoint{}, err
 	}
+	if in.OnDemand {
+		return a.Endpoints.Wake(ctx, timeline)
+	}
 	return a.Endpoints.Start(ctx, timeline)
+}
+
+// wake answers a gateway, whose client has not logged in yet, and so learns no names.
+func (a *API) wake(r *http.Request, in schemas.WakeRequest) (none rest.None, err error) {
+	_, timeline, err := a.findBranch(r.Context(), &BranchPath{TenantPath: TenantPath{Tenant: in.Tenant.String()}, Branch: in.Branch})
+	if err == nil && timeline.Compute != in.Node {
+		return none, schemas.Errorf(schemas.CodeConflict, "another compute agent serves it: use the URL that `varve branch show` gives")
+	}
+	if err == nil {
+		_, err = a.Endpoints.Wake(r.Context(), timeline)
+	}
+	if schemas.CodeOf(err) == schemas.CodeNotFound {
+		err = schemas.Errorf(schemas.CodeNotFound, "it does not exist, or has expired: see `varve branch list`")
+	}
+	return none, err
 }
 
 func (a *API) stopEndpoint(ctx context.Context, in *BranchPath) (*struct{}, error) {

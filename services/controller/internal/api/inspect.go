@@ -35,11 +35,7 @@ func (a *API) inspect(ctx context.Context, timeline catalog.Timeline, branch *sc
 			branch.Usage, _, usageErr = a.measure(context.WithoutCancel(ctx), timeline.Ref, branch.LSN)
 		}
 	})
-	asked.Go(func() {
-		var endpoint schemas.Endpoint
-		endpoint, _, endpointErr = a.Endpoints.Describe(ctx, timeline.Ref)
-		branch.URL = endpoint.URL
-	})
+	asked.Go(func() { branch.URL, endpointErr = a.Endpoints.StableURL(ctx, timeline) })
 	asked.Go(func() { storageErr = a.checkStorage(ctx, timeline.Ref) })
 	asked.Wait()
 	if err := errors.Join(headErr, cmp.Or(storageErr, usageErr), endpointErr); err != nil {

@@ -25,6 +25,7 @@ func (a *API) upcallRoutes(server *rest.Server) {
 	upcall(a, server, "POST /upcall/v1/txn/acknowledge", func(r *http.Request, in schemas.AcknowledgeTxns) (none rest.None, err error) {
 		return none, a.Catalog.AcknowledgeTxns(r.Context(), in)
 	})
+	upcall(a, server, "POST /upcall/v1/wake", a.wake)
 	upcall(a, server, "GET /upcall/v1/route/{tenant}", func(r *http.Request, _ rest.None) (schemas.TenantRoute, error) {
 		tenant, err := schemas.ParseTenantID(r.PathValue("tenant"))
 		if err != nil {

@@ -105,16 +105,18 @@ func list(ctx context.Context, agent *compute.Client) (map[schemas.TimelineRef]c
 func describe(endpoint catalog.Endpoint, running compute.Endpoint) schemas.Endpoint {
 	described := schemas.Endpoint{
 		Tenant: endpoint.Tenant, Branch: endpoint.Branch, Node: endpoint.Compute,
-		State: running.State, PID: running.PID, DataDir: running.DataDir, Notice: running.Notice,
+		State: running.State, PID: running.PID, DataDir: running.DataDir, Notice: running.Notice, OnDemand: endpoint.OnDemand,
 	}
-	if running.State == schemas.EndpointRunning {
-		address := url.URL{
-			Scheme: "postgresql",
-			User:   url.UserPassword(endpoint.Superuser, string(endpoint.Password)),
-			Host:   net.JoinHostPort(running.Host, strconv.Itoa(running.Port)),
-			Path:   "/postgres",
-		}
-		described.URL = address.String()
+	switch {
+	case running.State != schemas.EndpointRunning:
+	case endpoint.OnDemand && endpoint.Gateway != "":
+		described.URL = stableURL(endpoint)
+	default:
+		described.URL = connectionURL(endpoint, net.JoinHostPort(running.Host, strconv.Itoa(running.Port))).String()
 	}
 	return described
+}
+
+func connectionURL(endpoint catalog.Endpoint, host string) *url.URL {
+	return &url.URL{Scheme: "postgresql", User: url.UserPassword(endpoint.Superuser, string(endpoint.Password)), Host: host, Path: "/postgres"}
 }

@@ -45,13 +45,17 @@ func (m *Manager) agent(ctx context.Context, id schemas.NodeID) (*compute.Client
 // Start returns once the timeline's endpoint admits clients. If it fails at the agent,
 // the endpoint stays wanted, for another caller may be waiting on the same start.
 func (m *Manager) Start(ctx context.Context, timeline catalog.Timeline) (schemas.Endpoint, error) {
+	return m.start(ctx, timeline, func(ctx context.Context) error { return m.catalog.WantEndpoint(ctx, timeline.Ref) })
+}
+
+func (m *Manager) start(ctx context.Context, timeline catalog.Timeline, want func(context.Context) error) (schemas.Endpoint, error) {
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
 	agent, err := m.agent(ctx, timeline.Compute)
 	if err != nil {
 		return schemas.Endpoint{}, err
 	}
-	err = m.turns.take(ctx, timeline.Ref, func() error { return m.catalog.WantEndpoint(ctx, timeline.Ref) })
+	err = m.turns.take(ctx, timeline.Ref, func() error { return want(ctx) })
 	if err != nil {
 		return schemas.Endpoint{}, err
 	}

@@ -107,6 +107,7 @@ func (r *Reconciler) Run(ctx context.Context) {
 		"attachments":   r.notifyAttachments,
 		"decommissions": r.settleDecommissions,
 		"claims":        r.settleClaims,
+		"expiry":        r.expireBranches,
 		"pageservers":   r.onActive(schemas.RolePageserver, r.pushLocations),
 		"routes":        r.onActive(schemas.RoleCompute, r.pushRoutes),
 		"endpoints":     r.onActive(schemas.RoleCompute, r.convergeEndpoints),
