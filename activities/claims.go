@@ -26,7 +26,7 @@ func holder(ctx context.Context) catalog.Holder {
 
 // ClaimNewTenant reserves a tenant's name and chooses its nodes.
 func (s *Steps) ClaimNewTenant(ctx context.Context, in schemas.CreateTenantInput) (catalog.ClaimID, error) {
-	claim, err := s.catalog.ClaimNewTenant(ctx, holder(ctx), catalog.NewTenant{Name: in.Name, PGVersion: in.PGVersion, Secondaries: in.Secondaries})
+	claim, err := s.catalog.ClaimNewTenant(ctx, holder(ctx), catalog.NewTenant{Name: in.Name, PGVersion: in.PGVersion, Partitions: in.Partitions, Secondaries: in.Secondaries})
 	return claim.ID, err
 }
 

@@ -58,6 +58,7 @@ func newAgent(config Config) *agent {
 		stoppedEarly: map[schemas.TimelineRef]bool{},
 	}
 	a.routes = newRoutes(config.Token, a.controller.Route)
+	a.routes.askOne = a.controller.PartitionRoute
 	a.env = &endpoint.Environment{
 		Dir:            filepath.Join(config.Dir, endpointsDir),
 		DataDir:        config.DataDir,

@@ -51,7 +51,7 @@ func (a *API) checkStorage(ctx context.Context, ref schemas.TimelineRef) error {
 	if err != nil {
 		return err
 	}
-	for _, partition := range route.Partitions {
+	return pageserver.AskEach(ctx, route.Serving(), func(ctx context.Context, _ int, partition schemas.PartitionRoute) error {
 		status, err := pageserver.New(partition.Node, a.Token).Status(ctx, schemas.PartitionRef{Tenant: ref.Tenant, Index: partition.Index})
 		if err != nil {
 			return fmt.Errorf("pageserver %d does not answer: %w", partition.Node.ID, err)
@@ -59,6 +59,6 @@ func (a *API) checkStorage(ctx context.Context, ref schemas.TimelineRef) error {
 		if stopped := status.Timelines[ref.Timeline].Error; stopped != "" {
 			return fmt.Errorf("its storage on pageserver %d has stopped: %s", partition.Node.ID, stopped)
 		}
-	}
-	return nil
+		return nil
+	})
 }

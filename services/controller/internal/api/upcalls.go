@@ -2,9 +2,11 @@ package api
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"net/url"
+	"slices"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/rest"
@@ -31,7 +33,11 @@ func (a *API) upcallRoutes(server *rest.Server) {
 		if err != nil {
 			return schemas.TenantRoute{}, err
 		}
-		return a.Catalog.Route(r.Context(), tenant)
+		route, err := a.Catalog.Route(r.Context(), tenant)
+		if only := r.URL.Query().Get("partition"); only != "" {
+			route.Partitions = slices.DeleteFunc(route.Partitions, func(p schemas.PartitionRoute) bool { return fmt.Sprint(p.Index) != only })
+		}
+		return route, err
 	})
 	upcall(a, server, "GET /upcall/v1/route/{tenant}/{timeline}", func(r *http.Request, _ rest.None) (route schemas.SafekeeperRoute, err error) {
 		ref, err := rest.TimelineOf(r)
