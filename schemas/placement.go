@@ -59,6 +59,7 @@ type EndpointSpec struct {
 	Port        int             `json:"port,omitempty"` // The port it had before, used again if free.
 	Safekeepers SafekeeperRoute `json:"safekeepers"`
 	Pageservers TenantRoute     `json:"pageservers"`
+	Imported    *Imported       `json:"imported,omitempty"`
 }
 
 // Assignment is the controller's answer to a node that has just started: all that

@@ -22,7 +22,8 @@ type Tenant struct {
 	CreatedAt  time.Time         `json:"created_at"`
 	Settings   map[string]string `json:"settings"`
 	Usage
-	Warning string `json:"warning,omitempty" doc:"What a pageserver has not answered or heard"`
+	Import  *Following `json:"import,omitempty" doc:"Only of an imported tenant; left out of a list"`
+	Warning string     `json:"warning,omitempty" doc:"What a pageserver has not answered or heard"`
 }
 
 // Partition is a slice of a tenant's pages, and where it is kept.

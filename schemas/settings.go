@@ -16,6 +16,8 @@ type TenantSettings struct {
 	SuspendAfter       time.Duration `json:"suspend_after_ns"`    // How long a woken endpoint idles before it stops; 0 for ever.
 	// SplitThreshold is the share of a branch's logical size past which a partition splits; 0 for never.
 	SplitThreshold int64 `json:"split_threshold,omitempty"`
+	// Imported is zero for a tenant that was not imported.
+	Imported ImportedSettings `json:"imported,omitzero"`
 }
 
 // DefaultSettings returns the settings of a new tenant.
@@ -87,7 +89,7 @@ func setCheckpointDistance(s *TenantSettings, text string) (err error) {
 // Text returns each setting by its name, as With reads it.
 func (s TenantSettings) Text() map[string]string {
 	text := map[string]string{}
-	for name, setting := range settings {
+	for name, setting := range s.known() {
 		text[name] = setting.show(s)
 	}
 	return text
@@ -96,9 +98,9 @@ func (s TenantSettings) Text() map[string]string {
 // With returns the settings with some of them changed. The value "default" puts one back.
 func (s TenantSettings) With(changes map[string]string) (TenantSettings, error) {
 	for _, name := range slices.Sorted(maps.Keys(changes)) {
-		setting, known := settings[name]
+		setting, known := s.known()[name]
 		if !known {
-			return TenantSettings{}, Errorf(CodeInvalid, "there is no setting %q: the settings are %s", name, strings.Join(slices.Sorted(maps.Keys(settings)), ", "))
+			return TenantSettings{}, Errorf(CodeInvalid, "there is no setting %q: the settings are %s", name, strings.Join(slices.Sorted(maps.Keys(s.known())), ", "))
 		}
 		text := changes[name]
 		if strings.EqualFold(text, "default") {

@@ -28,6 +28,7 @@ func (s *server) api() *rest.Server {
 	rest.Handle(api, "POST "+partitionRoute+"/commit", s.commit)
 	rest.Handle(api, "POST "+partitionRoute+"/compact", s.compact)
 	rest.Handle(api, "PUT "+timelineRoute+"/import", s.importTimeline)
+	rest.Handle(api, "PUT "+timelineRoute+"/consistent", s.markConsistent)
 	rest.Handle(api, "PUT "+timelineRoute+"/branch", s.branch)
 	rest.Handle(api, "PUT "+timelineRoute+"/replace", s.replace)
 	rest.Handle(api, "PUT "+timelineRoute+"/lease", s.lease)

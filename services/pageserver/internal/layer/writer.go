@@ -3,6 +3,7 @@ package layer
 import (
 	"bufio"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
@@ -25,6 +26,7 @@ const (
 type Writer struct {
 	Count schemas.PartitionCount // For the file's Info.
 
+	file    io.Writer
 	out     *bufio.Writer // It keeps the first error, so only some writes are checked.
 	size    int64
 	started bool
@@ -38,7 +40,7 @@ type Writer struct {
 
 // NewWriter returns a Writer to out.
 func NewWriter(out io.Writer) *Writer {
-	w := &Writer{out: bufio.NewWriterSize(out, writeBufferSize), size: int64(preambleSize)}
+	w := &Writer{file: out, out: bufio.NewWriterSize(out, writeBufferSize), size: int64(preambleSize)}
 	_, _ = w.out.Write(binary.BigEndian.AppendUint32([]byte(magic), formatVersion))
 	return w
 }
@@ -74,6 +76,16 @@ func (w *Writer) Add(key schemas.Key, v kv.Version) error {
 		return nil
 	}
 	return w.endData()
+}
+
+// Shed writes out what has been added, and lets go of the buffers. It is for a file that
+// is whole, and has a long wait for its name.
+func (w *Writer) Shed() error {
+	if err := errors.Join(w.endData(), w.endIndex(), w.out.Flush()); err != nil {
+		return err
+	}
+	w.out, w.data, w.packed, w.index = bufio.NewWriterSize(w.file, pointerSize), nil, nil, nil
+	return nil
 }
 
 // Finish writes the rest of the file, and describes it.

@@ -17,7 +17,7 @@ import (
 type extent struct{ offset, size int64 }
 
 // archive is a tar of a data directory, sorted by what its files are. A tar comes in
-// any order and keys must ascend, so the contents wait in a file that has no name.
+// any order and keys must ascend, so the small files wait in one that has no name.
 type archive struct {
 	spool *os.File
 	end   int64
@@ -51,13 +51,18 @@ func newArchive() (*archive, error) {
 	return a, nil
 }
 
-func (a *archive) readAll(ctx context.Context, stream io.Reader) error {
+// readAll offers each entry to take, and spools the files that it leaves.
+func (a *archive) readAll(ctx context.Context, stream io.Reader, take func(context.Context, *tar.Header, io.Reader) (bool, error)) error {
 	for files := tar.NewReader(stream); ctx.Err() == nil; {
 		header, err := files.Next()
 		if errors.Is(err, io.EOF) {
 			return nil
 		}
+		var taken bool
 		if err == nil {
+			taken, err = take(ctx, header, files)
+		}
+		if err == nil && !taken {
 			err = a.add(header, files)
 		}
 		if errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, tar.ErrHeader) {

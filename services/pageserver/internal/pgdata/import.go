@@ -2,6 +2,7 @@ package pgdata
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"io"
 	"maps"
@@ -16,58 +17,75 @@ import (
 // importer turns an archive into images.
 type importer struct {
 	*archive
-	file   control.File
-	share  kv.Share
-	sizes  map[schemas.RelTag]schemas.BlockNumber
-	values map[schemas.Key][]byte // All but relations' pages, which sort before them.
+	file     control.File
+	share    kv.Share
+	put      func(schemas.Key, []byte) error
+	backup   *schemas.Backup // Nil unless the server was running.
+	start    schemas.LSN
+	settings []byte
+	sizes    map[schemas.RelTag]schemas.BlockNumber
+	values   map[schemas.Key][]byte // All but relations' pages, which sort before them.
 }
 
-// Import reads a tar of a cleanly stopped data directory, in any order. It calls put
-// with ascending keys and their images at the origin's start; put must not keep them.
+// Import reads a tar of a data directory, in any order: a cleanly stopped one, or one that
+// starts with a schemas.BackupEntry. It calls put with keys and their images at the origin's
+// start, in ascending runs that end in kv.RunBreak; put must not keep them.
 func Import(ctx context.Context, stream io.Reader, share kv.Share, put func(schemas.Key, []byte) error) (schemas.LogOrigin, error) {
 	a, err := newArchive()
 	if err != nil {
 		return schemas.LogOrigin{}, err
 	}
 	defer a.spool.Close()
-	if err := a.readAll(ctx, stream); err != nil {
+	im := &importer{archive: a, share: share, put: put, sizes: map[schemas.RelTag]schemas.BlockNumber{}, values: map[schemas.Key][]byte{}}
+	if err := a.readAll(ctx, stream, im.take); err != nil {
 		return schemas.LogOrigin{}, err
 	}
-	im := &importer{archive: a, share: share, sizes: map[schemas.RelTag]schemas.BlockNumber{}, values: map[schemas.Key][]byte{}}
 	steps := []func() error{im.addControl, im.addDirectories}
 	if share.Index == 0 {
-		steps = append(steps, im.addRelMaps, im.addSLRUs, im.addPrepared, im.addOrigins)
+		steps = append(steps, im.addRelMaps, im.addSLRUs, im.addPrepared, im.addOrigins, im.addSettings)
 	}
 	for _, step := range steps {
 		if err := step(); err != nil {
 			return schemas.LogOrigin{}, err
 		}
 	}
-	return im.file.Origin(im.file.CheckpointEnd()), im.putAll(ctx, put)
+	return im.file.Origin(im.start), im.putAll(ctx)
 }
 
 func (im *importer) addControl() error {
 	if im.control.size == 0 {
 		return badArchive("it has no %s: archive the folder's contents, with relative names", controlPath)
 	}
-	data, err := im.read(im.control)
+	data, err := im.parseControl()
 	if err != nil {
 		return err
 	}
-	if im.file, err = control.Parse(data); err != nil {
-		return err
-	}
-	if !im.file.CleanlyStopped() {
+	lastRecord := im.file.CheckpointAt
+	switch {
+	case im.backup != nil:
+		if data, err = im.startFromBackup(); err != nil {
+			return err
+		}
+		lastRecord = im.start // It is unknown, and nothing can start there.
+	case !im.file.CleanlyStopped():
 		return badArchive("its server is running or crashed: start it if need be, and stop it with pg_ctl stop")
+	default:
+		im.start = im.file.CheckpointEnd()
 	}
-	end := im.file.CheckpointEnd()
 	im.values[controlKey] = append([]byte{mappingVersion}, data...)
-	im.values[recordsKey(chunkOf(end))] = appendRecordEntry(nil, im.file.CheckpointAt, end)
+	im.values[recordsKey(chunkOf(im.start))] = appendRecordEntry(nil, lastRecord, im.start)
 	if im.share.Index == 0 {
 		im.values[countersKey] = countersOf(im.file.Checkpoint).append(nil)
 		im.values[tablespacesKey] = im.tablespaces
 	}
 	return nil
+}
+
+func (im *importer) parseControl() (data []byte, err error) {
+	if data, err = im.read(im.control); err == nil {
+		im.file, err = control.Parse(data)
+	}
+	return data, err
 }
 
 func (im *importer) addDirectories() error {
@@ -76,7 +94,7 @@ func (im *importer) addDirectories() error {
 		im.values[databaseByID(id).key(kindDirectory)] = nil
 	}
 	for _, rel := range im.sortedForks() {
-		blocks, err := im.blocks(rel)
+		blocks, err := im.forkSize(rel)
 		if err != nil {
 			return err
 		}
@@ -108,6 +126,9 @@ func (im *importer) addSLRUs() error {
 	for s := range slruCount {
 		var segments table
 		for segment, at := range im.segments[s] {
+			if im.backup != nil {
+				at.size -= at.size % schemas.PageSize // The log has the page that was being added.
+			}
 			if at.size%schemas.PageSize != 0 || at.size > pagesPerSegment*schemas.PageSize || segment > absent/pagesPerSegment {
 				return badArchive("%s/%04X, of %d bytes, is not a segment: copy it again", slruFolders[s], segment, at.size)
 			}
@@ -135,6 +156,9 @@ func (im *importer) addPrepared() error {
 			return err
 		}
 		state, ok := withoutChecksum(data)
+		if !ok && im.backup != nil && isHalfWritten(data) {
+			continue // A later checkpoint was writing it, so the log has it.
+		}
 		if !ok {
 			return badArchive("%s/%08X fails its checksum: copy it again", twoPhaseFolder, xid)
 		}
@@ -145,41 +169,45 @@ func (im *importer) addPrepared() error {
 	return nil
 }
 
-func (im *importer) putAll(ctx context.Context, put func(schemas.Key, []byte) error) error {
+func (im *importer) putAll(ctx context.Context) error {
 	for _, rel := range im.sortedForks() {
-		if err := im.putPages(ctx, rel, put); err != nil {
-			return err
+		for _, file := range slices.Sorted(maps.Keys(im.forks[rel])) {
+			at, first := im.forks[rel][file], int64(file)*blocksPerFile
+			blocks := min(at.size/schemas.PageSize, int64(im.sizes[rel])-first)
+			if at.offset == notSpooled || blocks <= 0 {
+				continue
+			}
+			if err := im.putPages(ctx, rel, schemas.BlockNumber(first), blocks, io.NewSectionReader(im.spool, at.offset, at.size)); err != nil {
+				return err
+			}
 		}
 	}
 	for _, key := range slices.SortedFunc(maps.Keys(im.values), schemas.Key.Compare) {
-		if err := put(key, im.values[key]); err != nil {
+		if err := im.put(key, im.values[key]); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (im *importer) putPages(ctx context.Context, rel schemas.RelTag, put func(schemas.Key, []byte) error) error {
+func (im *importer) putPages(ctx context.Context, rel schemas.RelTag, first schemas.BlockNumber, count int64, pages io.Reader) error {
 	page, check := make([]byte, schemas.PageSize), make([]byte, schemas.PageSize)
-	for block := range im.sizes[rel] {
-		if err := ctx.Err(); err != nil {
-			return err
+	for block := first; block < first+schemas.BlockNumber(count); block++ {
+		if _, err := io.ReadFull(pages, page); err != nil || ctx.Err() != nil {
+			return cmp.Or(ctx.Err(), err)
 		}
 		if !im.share.Owns(rel, block) {
 			continue
 		}
-		file := im.forks[rel][uint32(block/blocksPerFile)]
-		if _, err := im.spool.ReadAt(page, file.offset+int64(block%blocksPerFile)*schemas.PageSize); err != nil {
-			return err
-		}
-		// Reads set checksums afresh, which would hide damage from before the import.
-		if im.file.ChecksumVersion != 0 {
+		// Reads set checksums afresh, which would hide damage from before the import. A
+		// backup may have torn pages, and the server that sent it has checked the others.
+		if im.backup == nil && im.file.ChecksumVersion != 0 {
 			copy(check, page)
 			if redo.SetChecksum(check, block); !bytes.Equal(check, page) {
 				return badArchive("block %d of relation %s fails its checksum: repair the source", block, rel)
 			}
 		}
-		if err := put(pageKey(rel, block), page); err != nil {
+		if err := im.put(pageKey(rel, block), page); err != nil {
 			return err
 		}
 	}

@@ -31,6 +31,9 @@ func WriteSnapshot(ctx context.Context, w io.Writer, r kv.Reader, lsn, lastRecor
 	if err != nil {
 		return err
 	}
+	if err := checkConsistent(&file, lsn); err != nil {
+		return err
+	}
 	next, err := readCounters(ctx, r, lsn)
 	if err != nil {
 		return err

@@ -2,6 +2,7 @@ package timeline
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/kv"
@@ -9,7 +10,8 @@ import (
 	"github.com/pgvarve/varve/services/pageserver/internal/shelf"
 )
 
-// Source puts every value of a new timeline, with keys ascending, and returns its origin.
+// Source puts every value of a new timeline, and returns its origin. Keys ascend up to each
+// kv.RunBreak, and none lies between two that follow one another in an earlier run.
 type Source func(put func(schemas.Key, []byte) error) (schemas.LogOrigin, error)
 
 // WriteImages stores the partition's part of what source puts, as image layers that tile the key space.
@@ -20,7 +22,7 @@ func WriteImages(config Config, source Source) (schemas.LogOrigin, []*shelf.Laye
 	if err != nil {
 		return origin, nil, err
 	}
-	if len(w.drafts) == 0 {
+	if len(w.images) == 0 {
 		return origin, nil, schemas.Errorf(schemas.CodeInvalid, "the import holds no data: send a tar of a data directory")
 	}
 	files, err := w.publish(origin.Start)
@@ -31,38 +33,71 @@ func WriteImages(config Config, source Source) (schemas.LogOrigin, []*shelf.Laye
 }
 
 // imageWriter learns the images' LSN only at the end, so their entries hold LSN zero,
-// and a read takes it from the layer's name.
+// and a read takes it from the layer's name. So do the layers' ranges have to wait.
 type imageWriter struct {
 	config Config
 	share  kv.Share
-	drafts []*shelf.Draft
-	starts []schemas.Key // Of each draft's range.
-	last   schemas.Key
+	images []*image // By key. None holds a key between the first and the last of another.
+	open   *image   // The one being written, if any.
+	next   *image   // The one after it, if any.
+}
+
+type image struct {
+	*shelf.Draft
+	first, last schemas.Key
 }
 
 func (w *imageWriter) put(key schemas.Key, value []byte) error {
-	if !w.config.Scope.has(w.share, key) {
+	switch {
+	case key == kv.RunBreak():
+		return w.setAside()
+	case !w.config.Scope.has(w.share, key):
 		return nil
-	}
-	if len(w.drafts) > 0 && key.Compare(w.last) <= 0 {
-		return schemas.Errorf(schemas.CodeInvalid, "the import gives key %s after key %s", key, w.last)
-	}
-	if len(w.drafts) == 0 || w.drafts[len(w.drafts)-1].Size() >= w.config.distance() {
-		draft, err := w.config.newDraft(w.share)
-		if err != nil {
+	case w.open != nil && key.Compare(w.open.last) <= 0:
+		return schemas.Errorf(schemas.CodeInvalid, "the import gives key %s after key %s", key, w.open.last)
+	case w.open == nil || w.open.Size() >= w.config.distance() || w.next != nil && key.Compare(w.next.first) >= 0:
+		if err := w.begin(key); err != nil {
 			return err
 		}
-		w.drafts, w.starts = append(w.drafts, draft), append(w.starts, key)
 	}
-	w.last = key
-	return w.drafts[len(w.drafts)-1].Add(key, kv.Version{Kind: kv.Image, Data: value})
+	w.open.last = key
+	return w.open.Add(key, kv.Version{Kind: kv.Image, Data: value})
+}
+
+func (w *imageWriter) begin(key schemas.Key) error {
+	if err := w.setAside(); err != nil {
+		return err
+	}
+	at, _ := slices.BinarySearchFunc(w.images, key, func(im *image, key schemas.Key) int { return im.last.Compare(key) })
+	if w.next = nil; at < len(w.images) {
+		if w.next = w.images[at]; key.Compare(w.next.first) >= 0 {
+			return schemas.Errorf(schemas.CodeInvalid, "the import gives key %s within the run from %s to %s", key, w.next.first, w.next.last)
+		}
+	}
+	draft, err := w.config.newDraft(w.share)
+	if err != nil {
+		return err
+	}
+	w.open = &image{Draft: draft, first: key}
+	w.images = slices.Insert(w.images, at, w.open)
+	return nil
+}
+
+func (w *imageWriter) setAside() error {
+	open := w.open
+	if w.open = nil; open == nil {
+		return nil
+	}
+	return open.Shed()
 }
 
 func (w *imageWriter) publish(lsn schemas.LSN) (files []*shelf.Layer, err error) {
-	bounds := append(w.starts, schemas.MaxKey())
-	bounds[0] = schemas.Key{}
-	for i, draft := range w.drafts {
-		file, err := draft.Publish(layer.ImageName(layer.KeyRange{Start: bounds[i], End: bounds[i+1]}, lsn))
+	var keys layer.KeyRange
+	for i, im := range w.images {
+		if keys.Start, keys.End = keys.End, schemas.MaxKey(); i+1 < len(w.images) {
+			keys.End = w.images[i+1].first
+		}
+		file, err := im.Publish(layer.ImageName(keys, lsn))
 		if err != nil {
 			return files, err
 		}
@@ -72,7 +107,7 @@ func (w *imageWriter) publish(lsn schemas.LSN) (files []*shelf.Layer, err error)
 }
 
 func (w *imageWriter) close() {
-	for _, draft := range w.drafts {
-		draft.Close()
+	for _, im := range w.images {
+		im.Close()
 	}
 }
