@@ -3,6 +3,7 @@ package pageserver
 import (
 	"archive/tar"
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -41,12 +42,15 @@ type cluster struct {
 	logs       *fake.Logs
 	count      schemas.PartitionCount
 	revision   schemas.Revision
+	catalog    partition.Controller // In place of controller, for several partitions.
+	archive    []byte               // What load has imported.
 }
 
 type testNode struct {
 	schemas.Node
 	*client.Client
 	stop func()
+	held *partition.Set
 }
 
 func newCluster(t *testing.T) *cluster {
@@ -74,7 +78,7 @@ func (c *cluster) start(id schemas.NodeID) *testNode {
 	data, err := net.Listen("tcp", "127.0.0.1:0")
 	c.must(err)
 	s := &server{token: token, store: c.watched, reads: newReadBudget(8 << 20), partitions: partition.NewSet(partition.Env{
-		Node: id, Dir: c.TempDir(), Store: c.store, Controller: c.controller, Follow: c.logs.Follow, Format: postgresFormat{},
+		Node: id, Dir: c.TempDir(), Store: c.store, Controller: cmp.Or(c.catalog, partition.Controller(c.controller)), Follow: c.logs.Follow, Format: postgresFormat{},
 		Heatmap: heatmapFrom(token), MemoryBudget: 16 << 20, CheckpointDistance: 4 << 20,
 	})}
 	ctx, cancel := context.WithCancel(context.Background())
@@ -83,7 +87,7 @@ func (c *cluster) start(id schemas.NodeID) *testNode {
 		done <- s.serve(ctx, api, data, func(context.Context) (schemas.Assignment, error) { return schemas.Assignment{}, nil })
 	}()
 	node := schemas.Node{ID: id, API: "http://" + api.Addr().String(), Data: data.Addr().String()}
-	n := &testNode{Node: node, Client: client.New(node, token), stop: sync.OnceFunc(func() {
+	n := &testNode{Node: node, Client: client.New(node, token), held: s.partitions, stop: sync.OnceFunc(func() {
 		cancel()
 		c.must(<-done)
 	})}
@@ -104,12 +108,13 @@ func (c *cluster) attach(n *testNode) schemas.TenantRoute {
 
 // load imports a new PostgreSQL cluster into n, at ballot 1, and commits the WAL of
 // statements. It returns the stopped server and the end of its last record.
-func (c *cluster) load(n *testNode, statements string) (*pgtest.Server, schemas.LogOrigin, schemas.LSN) {
+func (c *cluster) load(n *testNode, statements ...string) (*pgtest.Server, schemas.LogOrigin, schemas.LSN) {
 	pg := pgtest.Init(c, "full_page_writes=off", "autovacuum=off", "wal_keep_size=1GB")
 	var archive bytes.Buffer
 	w := tar.NewWriter(&archive)
 	c.must(w.AddFS(os.DirFS(pg.DataDir)))
 	c.must(w.Close())
+	c.archive = archive.Bytes()
 	var origin schemas.LogOrigin
 	for range 2 {
 		var err error
@@ -119,8 +124,10 @@ func (c *cluster) load(n *testNode, statements string) (*pgtest.Server, schemas.
 	pg.Start(c)
 	conn, err := pgconn.Connect(c.Context(), pg.URL)
 	c.must(err)
-	_, err = conn.Exec(c.Context(), statements).ReadAll()
-	c.must(err)
+	for _, statement := range statements {
+		_, err = conn.Exec(c.Context(), statement).ReadAll()
+		c.must(err)
+	}
 	c.must(conn.Close(c.Context()))
 	pg.Stop(c)
 
