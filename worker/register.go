@@ -19,6 +19,7 @@ var procedures = map[schemas.WorkflowName]any{
 	schemas.WorkflowResetBranch:            workflows.ResetBranch,
 	schemas.WorkflowDeleteBranch:           workflows.DeleteBranch,
 	schemas.WorkflowRelocate:               workflows.Relocate,
+	schemas.WorkflowSplit:                  workflows.Split,
 	schemas.WorkflowFailover:               workflows.Failover,
 	schemas.WorkflowEvacuate:               workflows.Evacuate,
 	schemas.WorkflowDecommission:           workflows.Decommission,

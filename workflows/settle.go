@@ -25,6 +25,7 @@ var endings = map[schemas.WorkflowName]ending{
 	schemas.WorkflowResetBranch:  {undo: []step{dropBranch, deleteLogs}, rest: completeReset},
 	schemas.WorkflowDeleteBranch: {rest: removeBranch},
 	schemas.WorkflowRelocate:     {undo: []step{restoreTarget, switchBack, restoreSource}, rest: completeMove},
+	schemas.WorkflowSplit:        {undo: undoSplit, rest: completeSplit},
 }
 
 // Settle finishes or undoes what a dead run left, and releases its claim. A run that

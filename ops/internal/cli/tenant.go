@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"fmt"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -65,6 +66,10 @@ func (a *app) showTenant(tenant schemas.Tenant, err error) error {
 		t.row()
 		t.row("PARTITION", "BALLOT", "PAGESERVER", "SECONDARIES")
 		for _, p := range tenant.Partitions {
+			if p.Ballot == schemas.Unregistered {
+				t.row(p.Index, p.Ballot, fmt.Sprint("still in partition ", int(p.Index)-len(tenant.Partitions)/2), "")
+				continue
+			}
 			t.row(p.Index, p.Ballot, p.Node, joined(p.Secondaries))
 		}
 	})

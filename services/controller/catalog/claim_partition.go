@@ -50,6 +50,8 @@ func planMove(ctx context.Context, tx pgx.Tx, tenant Tenant, index schemas.Parti
 	}
 	p, err := findPartition(ctx, tx, schemas.PartitionRef{Tenant: tenant.ID, Index: index})
 	switch {
+	case schemas.CodeOf(err) == schemas.CodeNotFound:
+		return Move{}, schemas.Errorf(schemas.CodeConflict, "%s is a child that its split has yet to register: see `varve op list`, and wait for that", subject)
 	case err != nil:
 		return Move{}, err
 	case p.Node == to:

@@ -120,7 +120,12 @@ const claimMemory = 7 * 24 * time.Hour
 
 // acquire makes holder's claim, with what reserve returns. If the run has claimed
 // before, that claim stands, so a late attempt cannot bring a released one back.
-func (c *Catalog) acquire(ctx context.Context, holder Holder, reserve func(pgx.Tx) (Claim, error)) (claim Claim, err error) {
+func (c *Catalog) acquire(ctx context.Context, holder Holder, reserve func(pgx.Tx) (Claim, error)) (Claim, error) {
+	return c.acquireThen(ctx, holder, reserve, func(pgx.Tx, Claim) error { return nil })
+}
+
+// acquireThen is acquire for a claim with rows that refer to it.
+func (c *Catalog) acquireThen(ctx context.Context, holder Holder, reserve func(pgx.Tx) (Claim, error), then func(pgx.Tx, Claim) error) (claim Claim, err error) {
 	err = c.transact(ctx, func(tx pgx.Tx) error {
 		// Two attempts of one run take turns, or each would see the other as a rival.
 		if _, err := tx.Exec(ctx, `SELECT pg_advisory_xact_lock(hashtextextended($1, 0))`, holder.ID); err != nil {
@@ -133,7 +138,10 @@ func (c *Catalog) acquire(ctx context.Context, holder Holder, reserve func(pgx.T
 			return err
 		}
 		claim.Holder, claim.Phase = holder, Working
-		return insertClaim(ctx, tx, claim)
+		if err := insertClaim(ctx, tx, claim); err != nil {
+			return err
+		}
+		return then(tx, claim)
 	})
 	return claim, err
 }

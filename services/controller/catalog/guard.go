@@ -148,9 +148,9 @@ func (l Timeline) Record(branchTime time.Time) schemas.BranchRecord {
 // lowest LSN that they have. A recovery may have to go on from there, so GC stops there.
 func floors(ctx context.Context, tx pgx.Tx, tenant schemas.TenantID) (map[schemas.TimelineID]schemas.LSN, error) {
 	rows, err := tx.Query(ctx, `
-		SELECT r.timeline_id, min(r.lsn) FROM remote_consistent_lsns r JOIN tenants t ON t.id = r.tenant_id
-		WHERE t.id = $1 AND t.partitions > 1 AND r.partition < t.partitions
-		GROUP BY r.timeline_id, t.partitions HAVING count(*) = t.partitions`, tenant)
+		SELECT r.timeline_id, min(r.lsn) FROM remote_consistent_lsns r JOIN partitions p ON (p.tenant_id, p.index) = (r.tenant_id, r.partition)
+		WHERE r.tenant_id = $1
+		GROUP BY r.timeline_id HAVING count(*) > 1 AND count(*) = (SELECT count(*) FROM partitions WHERE tenant_id = $1)`, tenant)
 	if err != nil {
 		return nil, err
 	}

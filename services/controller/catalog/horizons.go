@@ -34,7 +34,8 @@ type Horizon struct {
 }
 
 // PendingHorizons returns some of the horizons that an active safekeeper has yet to hear.
-// Each is the lowest LSN among the committed txns of all the tenant's partitions.
+// Each is the lowest LSN among the committed txns of all the tenant's partitions. A child that
+// is not registered does not count: it will start from its parent's last commit.
 func (c *Catalog) PendingHorizons(ctx context.Context) ([]Horizon, error) {
 	_, err := c.pool.Exec(ctx, `
 		WITH news AS (
@@ -55,9 +56,9 @@ func (c *Catalog) PendingHorizons(ctx context.Context) ([]Horizon, error) {
 	return collect(ctx, c.pool, scan, `
 		SELECT h.*, coalesce(l.generation, 0), l.sk_set, l.new_sk_set, (
 			SELECT CASE WHEN count(*) = count(r.lsn) THEN coalesce(min(r.lsn), 0) ELSE 0 END
-			FROM tenants t CROSS JOIN generate_series(0, t.partitions - 1) index
-			LEFT JOIN remote_consistent_lsns r ON (r.tenant_id, r.timeline_id, r.partition) = (h.tenant_id, h.timeline_id, index)
-			WHERE t.id = h.tenant_id)
+			FROM partitions part
+			LEFT JOIN remote_consistent_lsns r ON (r.tenant_id, r.timeline_id, r.partition) = (h.tenant_id, h.timeline_id, part.index)
+			WHERE part.tenant_id = h.tenant_id)
 		FROM (
 			SELECT tenant_id, timeline_id, array_agg(revision) FROM pending_horizons p
 			WHERE node IN (SELECT id FROM nodes WHERE role = 'safekeeper' AND availability = 'active')

@@ -18,10 +18,10 @@ func (c *Catalog) DescribeTenants(ctx context.Context, only *schemas.TenantID) (
 	}
 	return collect(ctx, c.pool, scan, `
 		SELECT id, name, state, pg_version, created_at, settings, (
-			SELECT coalesce(json_agg(json_build_object('index', index, 'ballot', ballot, 'node', node, 'secondaries', ARRAY(
+			SELECT coalesce(json_agg(json_build_object('index', slot, 'ballot', coalesce(ballot, -1), 'node', node, 'secondaries', ARRAY(
 				SELECT node FROM secondaries s WHERE s.tenant_id = p.tenant_id AND s.partition = p.index ORDER BY node
-			)) ORDER BY index), '[]')
-			FROM partitions p WHERE p.tenant_id = t.id)
+			)) ORDER BY slot), '[]')
+			FROM `+slots+`)
 		FROM tenants t WHERE state <> 'deleted' AND ($1::uuid IS NULL OR id = $1) ORDER BY name`, only)
 }
 

@@ -26,12 +26,11 @@ func keepUnnotifiedRoute(ctx context.Context, tx pgx.Tx, ref schemas.PartitionRe
 func (c *Catalog) AttachNotices(ctx context.Context) ([]schemas.AttachNotice, error) {
 	return collect(ctx, c.pool, pgx.RowToStructByPos[schemas.AttachNotice], `
 		SELECT t.id, t.name, (
-			SELECT json_agg(json_build_object('shard_number', p.index, 'node_id', n.id, 'ballot', coalesce(past.ballot, p.route_ballot),
-			                                  'address', n.data, 'api', n.api) ORDER BY p.index)
-			FROM partitions p LEFT JOIN LATERAL (
+			SELECT json_agg(json_build_object('shard_number', slot, 'node_id', n.id, 'ballot', coalesce(past.ballot, p.route_ballot, -1),
+			                                  'address', n.data, 'api', n.api) ORDER BY slot)
+			FROM `+slots+` LEFT JOIN LATERAL (
 				SELECT ballot, node FROM unnotified_routes u WHERE u.tenant_id = p.tenant_id AND u.partition = p.index ORDER BY ballot LIMIT 1) past ON true
-			JOIN nodes n ON n.role = 'pageserver' AND n.id = coalesce(past.node, p.route_node)
-			WHERE p.tenant_id = t.id)
+			LEFT JOIN nodes n ON n.role = 'pageserver' AND n.id = coalesce(past.node, p.route_node))
 		FROM tenants t
 		WHERE t.state = 'ready' AND t.id IN (SELECT tenant_id FROM partitions WHERE notified_ballot < route_ballot AND node IS NOT NULL)
 		ORDER BY random() LIMIT $1`, maxPending)

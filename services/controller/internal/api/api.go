@@ -37,6 +37,7 @@ func (a *API) Mount(server *rest.Server) (*huma.OpenAPI, error) {
 	api.UseMiddleware(assumeJSON, a.guard)
 	stored := router{api: api, admit: a.Migrated}
 	a.tenantRoutes(stored)
+	a.splitRoutes(stored)
 	a.branchRoutes(stored)
 	a.historyRoutes(stored)
 	a.endpointRoutes(stored)

@@ -44,11 +44,22 @@ func (a *API) showOperation(ctx context.Context, in *showOperationRequest) (sche
 	if err != nil || wait < 0 {
 		return schemas.Operation{}, schemas.Errorf(schemas.CodeInvalid, "cannot wait for %q: write a duration such as 30s", in.Wait)
 	}
-	return a.Temporal.Get(ctx, schemas.OperationID(in.ID), min(wait, maxWait))
+	op, err := a.Temporal.Get(ctx, schemas.OperationID(in.ID), min(wait, maxWait))
+	if err == nil && op.Type == schemas.WorkflowSplit {
+		op.Partitions = a.splitPhases(ctx, op.ID)
+	}
+	return op, err
 }
 
 func (a *API) cancelOperation(ctx context.Context, in *operationRequest) (schemas.Started, error) {
 	id := schemas.OperationID(in.ID)
+	op, err := a.Temporal.Outline(ctx, id)
+	switch {
+	case err != nil:
+		return schemas.Started{}, err
+	case op.Type == schemas.WorkflowSplit && !op.Status.Ended():
+		return schemas.Started{ID: id}, a.cancelSplit(ctx, id)
+	}
 	return schemas.Started{ID: id}, a.Temporal.Cancel(ctx, id)
 }
 

@@ -102,6 +102,7 @@ func (r *Reconciler) Run(ctx context.Context) {
 	loops.Go(func() { repeat(ctx, "leadership", r.campaign, campaignPause, nil) })
 	loops.Go(func() { repeat(ctx, "heartbeats", r.heartbeat, beatPause(r.beats.judge.detection), nil) })
 	loops.Go(func() { repeat(ctx, "failovers", r.admitted(r.startFailovers), passPause, r.lost) })
+	loops.Go(func() { repeat(ctx, "splits", r.admitted(r.startSplits), splitPause, nil) })
 	passes := map[string]pass{
 		"secondaries":   r.mendSecondaries,
 		"attachments":   r.notifyAttachments,
