@@ -188,7 +188,8 @@ func (s logScene) horizons(id schemas.NodeID, parts ...string) {
 }
 
 func horizonIsTheLowestCommitted(s logScene) {
-	fixture.Exec(s.t, s.URL, `UPDATE tenants SET partitions = 2`)
+	fixture.Exec(s.t, s.URL, `UPDATE tenants SET partitions = 2;
+		INSERT INTO partitions (tenant_id, index, node, ballot, revision, route_node, route_ballot) SELECT id, 1, 1, 1, 1, 1, 1 FROM tenants`)
 	s.committed(0, 0x5000)
 	s.horizons(1, `"lsn":"0/0"`)
 	s.committed(1, 0x3000)
