@@ -31,6 +31,7 @@ type Steps struct {
 	token      schemas.Secret
 	objects    objectstore.Store
 	revocation Revocation
+	restarter  Restarter
 }
 
 // Option gives Steps what only some of them need.

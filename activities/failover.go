@@ -1,6 +1,7 @@
 package activities
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -139,6 +140,11 @@ func (s *Steps) failOver(ctx context.Context, in schemas.FailoverInput, ref sche
 	if to == 0 {
 		return false, nil
 	}
+	ctx, leave, err := s.awaitRoom(ctx)
+	if err != nil {
+		return false, err
+	}
+	defer leave()
 	if moved, err = s.catalog.FailOver(ctx, in, ref, to); !moved {
 		return false, err
 	}
@@ -147,6 +153,27 @@ func (s *Steps) failOver(ctx context.Context, in schemas.FailoverInput, ref sche
 		slog.WarnContext(ctx, "a partition is not served yet", "partition", ref, "pageserver", to, "error", err)
 	}
 	return true, ctx.Err()
+}
+
+// awaitRoom makes a failover one of the reconciles in flight, until it calls leave. The
+// context that it returns ends before the ticket does.
+func (s *Steps) awaitRoom(ctx context.Context) (_ context.Context, leave func(), err error) {
+	bounded, cancel := context.WithTimeout(ctx, catalog.TicketLife)
+	ticket, err := s.catalog.TakeTicket(bounded)
+	leave = func() {
+		cancel()
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), courtesyTimeout)
+		defer cancel()
+		_ = s.catalog.ReturnTicket(ctx, ticket) // Otherwise it expires.
+	}
+	for room := false; err == nil; {
+		if room, err = s.catalog.HasRoom(bounded, ticket); room {
+			return bounded, leave, nil
+		}
+		err = cmp.Or(err, sleep(bounded, pollInterval))
+	}
+	leave()
+	return nil, nil, err
 }
 
 // takeUp has a partition's holder load it, and sends the endpoints there. No commit need

@@ -16,6 +16,8 @@ const (
 	// So a round of commit and download is repeated until one is quick.
 	quickWarmUp = 30 * time.Second
 	maxWarmUps  = 3
+	// longMoveDeadline bounds the time for which one partition holds up a job.
+	longMoveDeadline = time.Hour
 )
 
 var (
@@ -28,6 +30,10 @@ var (
 	switchOver     = step{name: "Endpoints switch to the target", activity: do.SwitchEndpoints}
 	retireSource   = step{name: "The source acknowledges its rejection", activity: do.RetireSource}
 	completeMove   = []step{switchOver, retireSource, release}
+
+	prepareMove = step{name: "The source commits, and the target warms up", activity: do.PrepareMove, deadline: longMoveDeadline, attempts: 30}
+	handOver    = step{name: "The target takes the txn, catches up and commits", activity: do.HandOver, deadline: catchUpDeadline, attempts: 30}
+	wrapUpMove  = step{name: "Endpoints switch, and the source steps down", activity: do.CompleteMove}
 
 	restoreSource = step{name: "The source holds the txn again", activity: do.RestoreSource}
 	switchBack    = step{name: "Endpoints stay with the source", activity: do.SwitchEndpoints}
@@ -49,6 +55,9 @@ func Relocate(ctx workflow.Context, input json.RawMessage) (err error) {
 	}
 	op.rest = completeMove // A failover to the target decides the move, at whatever step.
 	op.onAbort(restoreTarget)
+	if in.Job != 0 {
+		return relocateForJob(op, in.Job)
+	}
 	if err := warmUp(op); err != nil {
 		return err
 	}
@@ -57,6 +66,15 @@ func Relocate(ctx workflow.Context, input json.RawMessage) (err error) {
 		return err
 	}
 	return op.decide(commitTarget, completeMove...)
+}
+
+// relocateForJob takes the same steps in groups, which halves the history of a move.
+func relocateForJob(op *operation, job schemas.JobID) error {
+	if err := op.runWith(prepareMove, job); err != nil {
+		return err
+	}
+	op.onAbort(switchBack, restoreSource)
+	return op.decide(handOver, wrapUpMove)
 }
 
 func warmUp(op *operation) error {
