@@ -133,7 +133,7 @@ func (s *Steps) RestartNode(ctx context.Context, turn Turn, inspected time.Time)
 
 // AwaitReturn waits until the node has registered anew, and is ready.
 func (s *Steps) AwaitReturn(ctx context.Context, turn Turn, ended time.Time) error {
-	return poll(ctx, func() error {
+	return keepChecking(ctx, func() error {
 		node, err := s.catalog.LatestStart(ctx, turn.Role, turn.Node)
 		if err != nil {
 			return err
@@ -153,8 +153,8 @@ func (s *Steps) AwaitReturn(ctx context.Context, turn Turn, ended time.Time) err
 // pollSpan is how long one attempt at a wait lasts. Its failure then shows operators the cause.
 const pollSpan = time.Second
 
-// poll repeats check while it fails for a cause that can pass, for one pollSpan.
-func poll(ctx context.Context, check func() error) error {
+// keepChecking repeats check while it fails for a cause that can pass, for one pollSpan.
+func keepChecking(ctx context.Context, check func() error) error {
 	for began := time.Now(); ; {
 		err := check()
 		if !schemas.Retryable(err) || time.Since(began) > pollSpan {
@@ -175,6 +175,5 @@ func (s *Steps) ResumePageserver(ctx context.Context, turn Turn, former schemas.
 	if former == schemas.PolicyPause {
 		return s.catalog.SetPolicy(ctx, turn.Node, former)
 	}
-	_, err := s.catalog.EndRestartPause(ctx, turn.Node)
-	return err
+	return s.catalog.Reactivate(ctx, turn.Node, schemas.PolicyPauseForRestart)
 }

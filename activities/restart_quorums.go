@@ -72,7 +72,7 @@ func (s *Steps) awaitQuorums(ctx context.Context, node schemas.NodeID, check fun
 	if err := look(); !schemas.Retryable(err) { // However long this takes, a second look follows.
 		return err
 	}
-	return poll(ctx, look)
+	return keepChecking(ctx, look)
 }
 
 // current returns the members that have the WAL up to goal, and the proposer if there is one.

@@ -3,6 +3,7 @@
 package worker
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync/atomic"
@@ -42,7 +43,10 @@ type Config struct {
 	Store objectstore.Store
 	// VacuumInterval is the time between scheduled vacuums, or zero for none.
 	VacuumInterval time.Duration
-	Revocation     activities.Revocation
+	// RebalanceInterval is the same for rebalances.
+	RebalanceInterval time.Duration
+	Revocation        activities.Revocation
+	Restarter         activities.Restarter
 }
 
 // Run works until ctx ends. It waits for Temporal and the catalog, and outlives their restarts.
@@ -74,9 +78,13 @@ func Run(ctx context.Context, config Config) error {
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.Go(func() error { return server.Serve(groupCtx, listener) })
 	if config.Store != nil {
-		group.Go(func() error { return keepSchedule(groupCtx, temporal.ScheduleClient(), config.VacuumInterval) })
+		group.Go(func() error { return keepSchedule(groupCtx, temporal.ScheduleClient(), vacuums, config.VacuumInterval) })
 	}
-	steps := activities.New(db, config.Token, activities.WithStore(config.Store), activities.WithRevocation(config.Revocation))
+	group.Go(func() error {
+		return keepSchedule(groupCtx, temporal.ScheduleClient(), rebalances, config.RebalanceInterval)
+	})
+	steps := activities.New(db, config.Token, activities.WithStore(config.Store), activities.WithRevocation(config.Revocation),
+		activities.WithRestarter(config.Restarter))
 	group.Go(func() error {
 		// Steps wait for the catalog by themselves. This only tells the operator.
 		_ = rest.RetryAloud(groupCtx, "cannot use the catalog yet", func() error { return db.Ping(groupCtx) })
@@ -110,10 +118,7 @@ func (c Config) ready(ctx context.Context, db *catalog.Catalog, conn *temporalco
 }
 
 func (c Config) check() error {
-	if c.VacuumInterval != 0 && c.VacuumInterval < time.Second {
-		return schemas.Errorf(schemas.CodeInvalid, "cannot vacuum every %s: give --vacuum-interval 1s or more, or 0 for no schedule", c.VacuumInterval)
-	}
-	return c.Revocation.Check()
+	return cmp.Or(vacuums.check(c.VacuumInterval), rebalances.check(c.RebalanceInterval), c.Revocation.Check(), c.Restarter.Check())
 }
 
 // poll runs tasks until ctx ends, or Temporal turns the worker away for good.

@@ -24,7 +24,8 @@ func (a *app) relocate() *cobra.Command {
 }
 
 func (a *app) pageserver() *cobra.Command {
-	return group("pageserver", "Look at pageservers, and take them out of service", a.failover(), a.decommissionPageserver(),
+	return group("pageserver", "Look at pageservers, restart them, and take them out of service", a.failover(), a.decommissionPageserver(),
+		a.drain(), a.fill(), a.rollingRestart(schemas.RolePageserver), a.rebalance(), a.policy(),
 		listing(a, "list", "List the pageservers", whole((*controller.Client).Pageservers), "ID AVAILABILITY POLICY ATTACHED SECONDARY",
 			func(p schemas.Pageserver) []any {
 				return []any{p.ID, p.Availability, p.Policy, p.Attached, p.Secondary}

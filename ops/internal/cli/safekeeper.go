@@ -14,7 +14,7 @@ import (
 func (a *app) safekeeper() *cobra.Command {
 	return group("safekeeper", "Manage safekeepers",
 		listing(a, "list", "List the safekeepers", whole((*controller.Client).Safekeepers), safekeeperHeader, safekeeperCells),
-		a.safekeeperStatus(), a.safekeeperMigrate(), a.safekeeperScrub(),
+		a.safekeeperStatus(), a.safekeeperMigrate(), a.safekeeperScrub(), a.rollingRestart(schemas.RoleSafekeeper),
 		askFirst(reporting(a, "decommission NODE", "Move every timeline off a safekeeper, live or dead, and retire its id",
 			func(ctx context.Context, api *controller.Client, args []string) (schemas.Started, error) {
 				node, err := safekeeperArg(args[0])

@@ -31,13 +31,22 @@ func (a *app) serveWorker() *cobra.Command {
 		if r := &cfg.Revocation; r.Supervisor != "" && r.Command == "" && r.Webhook == "" && !cmd.Flags().Changed("revocation-delay") {
 			r.Delay = 0
 		}
+		cfg.Restarter.Supervisor = cfg.Revocation.Supervisor
 		return worker.Run(ctx, cfg)
 	})
 	controlPlaneFlags(cmd, &cfg.CatalogURL, &cfg.Temporal, &cfg.TemporalAccess)
 	requiredString(cmd, &store, "store", "the pageservers' store: a directory, or s3://BUCKET/PREFIX")
 	cmd.Flags().DurationVar(&cfg.VacuumInterval, "vacuum-interval", time.Hour, "the time between scheduled vacuums; 0 for none")
+	cmd.Flags().DurationVar(&cfg.RebalanceInterval, "rebalance-interval", 15*time.Minute, "the time between scheduled rebalances; 0 for none")
 	revocationFlags(cmd.Flags(), &cfg.Revocation)
+	restartFlags(cmd.Flags(), &cfg.Restarter)
 	return cmd
+}
+
+func restartFlags(flags *pflag.FlagSet, r *activities.Restarter) {
+	flags.StringVar((*string)(&r.Command), "restart-command", "", "a shell command that restarts the $VARVE_NODE_ROLE $VARVE_NODE_ID on $VARVE_NODE_HOST")
+	flags.StringVar((*string)(&r.Webhook), "restart-webhook", "", "a URL to POST a node's role and id to, which restarts it")
+	flags.StringVar((*string)(&r.WebhookToken), "restart-webhook-token", "", "the webhook's bearer token; VARVE_RESTART_WEBHOOK_TOKEN keeps it out of the process list")
 }
 
 func revocationFlags(flags *pflag.FlagSet, r *activities.Revocation) {

@@ -78,6 +78,11 @@ func (s *supervisor) api() *rest.Server {
 		err := s.start(ctx, []*process{p})
 		return cmp.Or(s.refuseRetired(p), err)
 	})
+	s.handleProcess(server, "POST /restart", func(ctx context.Context, p *process) error {
+		p.stop(nil)
+		err := s.start(ctx, []*process{p})
+		return cmp.Or(s.refuseRetired(p), err)
+	})
 	s.handleProcess(server, "POST /retire", func(_ context.Context, p *process) error { return s.retire(p) })
 	return server
 }

@@ -15,8 +15,8 @@ import (
 //	Draining          -> PauseForRestart  FinishJob
 //	Active            -> Filling          BeginJob
 //	Filling           -> Active           FinishJob
-//	Draining, Filling -> Active           StopJob; the node restarts, or is back from being offline
-//	PauseForRestart   -> Active           EndRestartPause, ReopenPageservers; the node restarts
+//	Draining, Filling -> Active           StopJob, Reactivate; the node restarts, or is back from being offline
+//	PauseForRestart   -> Active           Reactivate, ReopenPageservers; the node restarts
 //
 // A trigger takes those that follow from the node's own fate. It also stops the node's job
 // when the node goes offline, or its policy changes by any other hand.
@@ -69,10 +69,10 @@ func (c *Catalog) SetPolicy(ctx context.Context, id schemas.NodeID, policy schem
 	})
 }
 
-// EndRestartPause makes a pageserver Active if it waits for its restart, and says whether it did.
-func (c *Catalog) EndRestartPause(ctx context.Context, id schemas.NodeID) (ended bool, err error) {
-	changed, err := c.pool.Exec(ctx, `UPDATE nodes SET policy = 'Active'`+ofPageserver+`::bigint AND policy = 'PauseForRestart'`, id)
-	return changed.RowsAffected() > 0, explain(err)
+// Reactivate makes a pageserver Active, if it has one of the policies.
+func (c *Catalog) Reactivate(ctx context.Context, id schemas.NodeID, from ...schemas.Policy) error {
+	_, err := c.pool.Exec(ctx, `UPDATE nodes SET policy = 'Active'`+ofPageserver+` AND policy = ANY($2)`, id, from)
+	return explain(err)
 }
 
 // ReopenPageservers makes Active those whose restart is overdue. If partitions must fail

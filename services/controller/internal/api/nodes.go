@@ -24,6 +24,7 @@ func (a *API) nodeRoutes(r router) {
 	serve(r, "GET /v1/control/node/{node_id}", "show-pageserver-alias", "The same as /control/v1/node/{node_id}", a.showPageserver)
 	serve(r, "POST "+prefix+"/node/{node_id}/failover", "failover", "Attach an offline pageserver's partitions elsewhere", a.failover)
 	serve(r, "POST /v1/control/node/{node_id}/failover", "failover-alias", "The same as /control/v1/node/{node_id}/failover", a.failover)
+	a.restartRoutes(r)
 }
 
 func (a *API) failover(ctx context.Context, request *failoverRequest) (none schemas.Started, err error) {
