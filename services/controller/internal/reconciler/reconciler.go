@@ -103,10 +103,12 @@ func (r *Reconciler) Run(ctx context.Context) {
 	loops.Go(func() { repeat(ctx, "heartbeats", r.heartbeat, beatPause(r.beats.judge.detection), nil) })
 	loops.Go(func() { repeat(ctx, "failovers", r.admitted(r.startFailovers), passPause, r.lost) })
 	loops.Go(func() { repeat(ctx, "splits", r.admitted(r.startSplits), splitPause, nil) })
+	loops.Go(func() { r.exportJobs(ctx) })
 	passes := map[string]pass{
 		"secondaries":   r.mendSecondaries,
 		"attachments":   r.notifyAttachments,
 		"decommissions": r.settleDecommissions,
+		"jobs":          r.settleJobs,
 		"claims":        r.settleClaims,
 		"expiry":        r.expireBranches,
 		"pageservers":   r.onActive(schemas.RolePageserver, r.pushLocations),
