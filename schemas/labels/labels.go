@@ -5,6 +5,7 @@ package labels
 import (
 	"cmp"
 	"encoding/json"
+	"fmt"
 	"regexp"
 	"strings"
 	"unicode"
@@ -56,10 +57,10 @@ func (f fields) text(name string) string {
 // node returns a field that is a node's number, with the node's role.
 func (f fields) node(name string, role schemas.Role) string {
 	id, err := schemas.ParseNodeID(f.text(name))
-	if err != nil || id == 0 {
+	if err != nil {
 		return ""
 	}
-	return string(role) + "-" + f.text(name)
+	return fmt.Sprintf("%s-%d", role, id)
 }
 
 // Of reads the fields tenant, branch, name, partition, node, to and src_sk of an input.
@@ -83,6 +84,19 @@ func Of(workflow schemas.WorkflowName, input any) Labels {
 		l.isTarget = l.Node != ""
 	}
 	return l
+}
+
+// ParseNode returns the keyword of a node such as safekeeper-3. A bare number is a pageserver.
+func ParseNode(text string) (string, error) {
+	role, number, found := strings.Cut(strings.ToLower(text), "-")
+	if !found {
+		role, number = string(schemas.RolePageserver), text
+	}
+	id, err := schemas.ParseNodeID(number)
+	if err != nil || role != string(schemas.RolePageserver) && role != string(schemas.RoleSafekeeper) {
+		return "", schemas.Errorf(schemas.CodeInvalid, "%q is not a node: write it as pageserver-2 or safekeeper-3", text)
+	}
+	return fmt.Sprintf("%s-%d", role, id), nil
 }
 
 // Keyword returns the value of one of the Attributes.

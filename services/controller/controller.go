@@ -17,6 +17,7 @@ import (
 	"github.com/pgvarve/varve/services/controller/catalog"
 	"github.com/pgvarve/varve/services/controller/internal/api"
 	"github.com/pgvarve/varve/services/controller/internal/endpoints"
+	"github.com/pgvarve/varve/services/controller/internal/health"
 	"github.com/pgvarve/varve/services/controller/internal/operations"
 	"github.com/pgvarve/varve/services/controller/internal/reconciler"
 	"github.com/pgvarve/varve/services/controller/recovery"
@@ -108,6 +109,11 @@ func (c *controller) serve(ctx context.Context) error {
 	if _, err := routes.Mount(server); err != nil {
 		return err
 	}
+	stopGauges, err := (&health.Checker{Catalog: c.catalog, Temporal: c.temporal, Token: c.config.Token}).Observe()
+	if err != nil {
+		return err
+	}
+	defer stopGauges()
 	listener, err := rest.Listen(c.config.Listen)
 	if err != nil {
 		return err

@@ -20,6 +20,7 @@ const (
 func (s *server) api() *rest.Server {
 	api := rest.NewServer(schemas.RolePageserver, s.token)
 	api.SetReady(s.ready)
+	rest.Handle(api, "GET /v1/lag", s.showLag)
 	rest.Handle(api, "GET /v1/warmth", s.warmths)
 	rest.Handle(api, "GET "+partitionRoute, s.status)
 	rest.Handle(api, "PUT "+partitionRoute+"/location", s.setLocation)

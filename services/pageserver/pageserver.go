@@ -16,6 +16,7 @@ import (
 	"github.com/pgvarve/varve/services/durable"
 	"github.com/pgvarve/varve/services/objectstore"
 	"github.com/pgvarve/varve/services/pageserver/client"
+	"github.com/pgvarve/varve/services/pageserver/internal/metrics"
 	"github.com/pgvarve/varve/services/pageserver/internal/partition"
 	"github.com/pgvarve/varve/services/pageserver/internal/protocol"
 	"github.com/pgvarve/varve/services/rest"
@@ -84,12 +85,14 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	upcalls := controller.New(config.Controller, config.Token)
-	s := &server{token: config.Token, store: config.Store, reads: shares.reads, partitions: partition.NewSet(partition.Env{
-		Node: config.ID, Dir: config.Dir, Store: config.Store, Controller: upcalls, Follow: follow(config.Token), Format: postgresFormat{},
+	backlog := &safekeeper.Backlog{}
+	s := &server{token: config.Token, backlog: backlog, store: config.Store, reads: shares.reads, partitions: partition.NewSet(partition.Env{
+		Node: config.ID, Dir: config.Dir, Store: config.Store, Controller: upcalls, Follow: follow(config.Token, backlog), Format: postgresFormat{},
 		MemoryBudget: shares.layers, CheckpointDistance: config.CheckpointDistance, Disk: shares.disk, LeaseGrace: leaseGrace,
 		Heatmap: heatmapFrom(config.Token), PutSettle: putSettle,
 	})}
 	s.flushOnStop = config.FlushOnStop
+	defer metrics.Observe(s.observe)()
 	s.stayRegistered = func(ctx context.Context, again func(context.Context) error) error {
 		return upcalls.StayRegistered(ctx, schemas.RolePageserver, config.ID, again)
 	}
@@ -110,9 +113,9 @@ func (c *Config) check() error {
 	return nil
 }
 
-func follow(token schemas.Secret) partition.Follow {
+func follow(token schemas.Secret, backlog *safekeeper.Backlog) partition.Follow {
 	return func(ctx context.Context, source safekeeper.FollowConfig, deliver func(schemas.LSN, []byte) error) error {
-		source.Token = token
+		source.Token, source.Backlog = token, backlog
 		return safekeeper.Follow(ctx, source, deliver)
 	}
 }
@@ -129,6 +132,7 @@ type server struct {
 	store      objectstore.Store
 	partitions *partition.Set
 	reads      readBudget
+	backlog    *safekeeper.Backlog
 
 	stayRegistered func(ctx context.Context, again func(context.Context) error) error // Nil to register only once.
 	flushOnStop    time.Duration

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -12,8 +11,6 @@ import (
 	"github.com/pgvarve/varve/schemas"
 	controller "github.com/pgvarve/varve/services/controller/client"
 )
-
-const exportProgressInterval = 2 * time.Second
 
 type exported struct {
 	schemas.Export
@@ -42,7 +39,11 @@ func (a *app) export() *cobra.Command {
 				return err
 			}
 			defer stream.Close()
-			description, err := target.Fill(ctx, stream, exportProgress())
+			bars := newDisplay()
+			description, err := target.Fill(ctx, stream, func(done, total int64) {
+				bars.show(gauge{"Export", &schemas.Progress{Done: min(done, total), Total: total, Unit: schemas.UnitBytes}})
+			})
+			bars.close()
 			if err != nil {
 				return err
 			}
@@ -52,16 +53,6 @@ func (a *app) export() *cobra.Command {
 	cmd.Flags().StringVar(&at, "at", "", pointHelp+" (default: the head)")
 	cmd.Flags().StringVar(&owner, "owner", "", "the user who gets the files when root exports (default: the folder's owner, sudo's caller, or postgres)")
 	return cmd
-}
-
-func exportProgress() func(done, total int64) {
-	shown := time.Now()
-	return func(done, total int64) {
-		if time.Since(shown) > exportProgressInterval {
-			progressf("Exported %d of %d MiB", min(done, total)>>20, total>>20)
-			shown = time.Now()
-		}
-	}
 }
 
 func (a *app) showExport(e exported, branch string) error {

@@ -2,8 +2,6 @@ package cli
 
 import (
 	"context"
-	"fmt"
-	"math"
 	"strings"
 	"time"
 
@@ -38,22 +36,12 @@ func instant(t time.Time) string {
 	return schemas.FormatTime(t) + t.Local().Format(" (2006-01-02 15:04:05 MST)")
 }
 
-// roughSize writes a number of bytes to one decimal place.
-func roughSize(size int64) string {
-	units := []string{"KiB", "MiB", "GiB", "TiB"}
-	if size < 1024 {
-		return fmt.Sprint(size, " B")
-	}
-	power := min(int(math.Log2(float64(size)))/10, len(units))
-	return fmt.Sprintf("%.1f %s", math.Ldexp(float64(size), -10*power), units[power-1])
-}
-
 func drawUsage(t table, usage schemas.Usage) {
 	if usage.LogicalSize == nil || usage.StoredSize == nil {
 		return
 	}
-	t.row("Logical size", roughSize(*usage.LogicalSize))
-	t.row("Stored size", roughSize(*usage.StoredSize))
+	t.row("Logical size", schemas.RoughSize(*usage.LogicalSize))
+	t.row("Stored size", schemas.RoughSize(*usage.StoredSize))
 	t.row("Oldest time", instant(usage.OldestTime))
 	t.row("Oldest LSN", usage.OldestLSN)
 }
@@ -78,7 +66,7 @@ func (a *app) branchReset() *cobra.Command {
 	cmd.Flags().StringVar(&in.At, "at", "", pointHelp)
 	cmd.Flags().StringVar(&in.From, "from", "", "take this branch's history instead of its own")
 	cmd.Flags().StringVar(&in.KeepAs, "keep-as", "", "a name for the old head (default NAME-old-N)")
-	return cmd
+	return askFirst(cmd, "Reset branch %s? Its sessions end, and its present head is kept as another branch.")
 }
 
 func (a *app) tenantSet() *cobra.Command {

@@ -30,20 +30,6 @@ func (a *app) down() *cobra.Command {
 	})
 }
 
-func (a *app) status() *cobra.Command {
-	return a.onCluster("status", "Show the local cluster's addresses and processes", func(ctx context.Context, cluster local.Cluster, _ []string) error {
-		status, err := cluster.Status(ctx)
-		if err != nil {
-			return err
-		}
-		return a.print(status, func(t table) {
-			drawAddresses(t, status)
-			t.row()
-			drawProcesses(t, status.Processes...)
-		})
-	})
-}
-
 func drawProcesses(t table, processes ...local.ProcessStatus) {
 	t.row("ROLE", "ID", "PID", "STATE", "LOG")
 	for _, p := range processes {

@@ -10,13 +10,6 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	controller "github.com/pgvarve/varve/services/controller/client"
-	"github.com/pgvarve/varve/services/rest"
-)
-
-const (
-	progressInterval = 500 * time.Millisecond
-	// outageLimit is how long a wait outlasts a controller or a Temporal that is down.
-	outageLimit = 2 * time.Minute
 )
 
 func (a *app) op() *cobra.Command {
@@ -25,9 +18,7 @@ func (a *app) op() *cobra.Command {
 			return run(ctx, api, schemas.OperationID(args[0]))
 		})
 	}
-	return group("op", "Watch, pause and cancel operations", a.opPause(), a.opResume(),
-		listing(a, "list", "List the newest operations", whole((*controller.Client).Operations), "ID TYPE STATUS STARTED",
-			func(op schemas.Operation) []any { return []any{op.ID, op.Type, op.Status, clock(op.StartedAt)} }),
+	return group("op", "Watch, pause and cancel operations", a.opList(), a.opPause(), a.opResume(),
 		byID("show ID", "Show an operation and its steps", func(ctx context.Context, api *controller.Client, id schemas.OperationID) error {
 			op, err := api.Operation(ctx, id, 0)
 			if err != nil {
@@ -49,19 +40,23 @@ func (a *app) op() *cobra.Command {
 func clock(t time.Time) string { return t.Local().Format(time.DateTime) }
 
 func drawOperation(t table, op schemas.Operation) {
-	t.row("ID", op.ID)
+	t.row("ID", oneLine(string(op.ID)))
+	t.optional("Summary", oneLine(op.Summary))
 	t.row("Type", op.Type)
 	t.row("Status", op.Status)
+	t.optional("Progress", progressText(op.Progress))
 	t.row("Started", clock(op.StartedAt))
+	t.row("Took", took(op))
+	t.optional("Part of", oneLine(string(op.Parent)))
 	t.optional("Waiting for", op.Waiting)
-	t.optional("Error", op.Error)
+	t.optional("Error", oneLine(op.Error))
 	t.optional("Result", string(op.Result))
 	t.optional("Temporal UI", op.URL)
 	drawSplit(t, op.Partitions)
 	t.row()
-	t.row("STEP", "STATUS", "LAST ERROR")
+	t.row("STEP", "STATUS", "NOTE")
 	for _, step := range op.Steps {
-		t.row(step.Name, step.Status, step.Error)
+		t.row(oneLine(step.Name), step.Status, oneLine(cmp.Or(step.Error, progressText(step.Progress), step.Note)))
 	}
 }
 
@@ -123,42 +118,4 @@ func outcome(op schemas.Operation, want schemas.Status) error {
 		return schemas.Errorf(schemas.CodeConflict, "%s was cancelled", op.Type)
 	}
 	return schemas.Errorf(cmp.Or(op.ErrorCode, schemas.CodeInternal), "%s", cmp.Or(op.Error, string(op.Type)+" failed"))
-}
-
-// follow reports each step until the operation ends.
-func follow(ctx context.Context, api *controller.Client, id schemas.OperationID) (op schemas.Operation, err error) {
-	var shown []schemas.Step
-	var waiting string
-	for op.Status = schemas.StatusRunning; !op.Status.Ended(); {
-		patience, cancel := context.WithTimeout(ctx, outageLimit)
-		err = rest.Retry(patience, func() (err error) {
-			op, err = api.Operation(patience, id, progressInterval)
-			return err
-		})
-		cancel()
-		if ctx.Err() != nil || schemas.Retryable(err) {
-			return op, fmt.Errorf("stopped waiting, but the operation goes on: see `varve op show %s` (%w)", id, err)
-		}
-		if err != nil {
-			return op, err
-		}
-		if len(op.Steps) < len(shown) {
-			shown = nil // It has continued as a new run.
-		}
-		for i, step := range op.Steps {
-			if i >= len(shown) {
-				progressf("  %s", step.Name)
-				shown = append(shown, schemas.Step{})
-			}
-			if step.Status == schemas.StatusRunning && step.Error != "" && step.Error != shown[i].Error {
-				progressf("    trying again: %s", step.Error)
-			}
-			shown[i] = step
-		}
-		if op.Waiting != "" && op.Waiting != waiting {
-			progressf("  Waiting for %s", op.Waiting)
-		}
-		waiting = op.Waiting
-	}
-	return op, nil
 }

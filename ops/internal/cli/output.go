@@ -2,16 +2,15 @@ package cli
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os"
 	"strings"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	controller "github.com/pgvarve/varve/services/controller/client"
 )
@@ -24,7 +23,7 @@ func (t table) row(cells ...any) {
 	for i, cell := range cells {
 		texts[i] = fmt.Sprint(cell)
 	}
-	_, _ = fmt.Fprintln(t.out, strings.TrimRight(strings.Join(texts, "\t"), "\t")) // Flush reports a failure.
+	_, _ = fmt.Fprintln(t.out, strings.Join(texts, "\t")) // Flush reports a failure.
 }
 
 // optional adds a row only if it has a value.
@@ -43,8 +42,16 @@ func (a *app) print(value any, draw func(table)) error {
 		encoder.SetEscapeHTML(false)
 		return encoder.Encode(value)
 	}
-	out := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	draw(table{out})
+	var aligned bytes.Buffer
+	columns := tabwriter.NewWriter(&aligned, 0, 0, 2, ' ', 0)
+	draw(table{columns})
+	if err := columns.Flush(); err != nil {
+		return err
+	}
+	out := bufio.NewWriter(os.Stdout)
+	for line := range strings.Lines(aligned.String()) {
+		_, _ = fmt.Fprintln(out, strings.TrimRight(line, " \n")) // Empty cells at its end were padded. Flush reports a failure.
+	}
 	return out.Flush()
 }
 
@@ -78,29 +85,4 @@ func joined[T any](items []T) string {
 		return "-"
 	}
 	return strings.ReplaceAll(strings.Trim(fmt.Sprint(items), "[]"), " ", ",")
-}
-
-// askFirst makes a destructive command ask, when standard input is a terminal.
-func askFirst(cmd *cobra.Command, question string) *cobra.Command {
-	yes := cmd.Flags().BoolP("yes", "y", false, "do not ask first")
-	cmd.PreRunE = func(cmd *cobra.Command, args []string) error {
-		if *yes || !term.IsTerminal(int(os.Stdin.Fd())) {
-			return nil
-		}
-		fmt.Fprintf(os.Stderr, question+" [y/N] ", args[0])
-		answers := make(chan string, 1)
-		go func() {
-			line, _ := bufio.NewReader(os.Stdin).ReadString('\n') // No answer is a no.
-			answers <- strings.ToLower(strings.TrimSpace(line))
-		}()
-		select {
-		case answer := <-answers:
-			if answer == "y" || answer == "yes" {
-				return nil
-			}
-		case <-cmd.Context().Done():
-		}
-		return errors.New("nothing was deleted")
-	}
-	return cmd
 }

@@ -23,7 +23,12 @@ func (a *app) recover() *cobra.Command {
 		})
 	cmd.Flags().BoolVar(&in.SafekeepersGone, "safekeepers-gone", false, "go on without the safekeepers that do not answer; commits that only they hold are lost")
 	cmd.Flags().StringVar(&in.Patience, "patience", "", "how long to wait for nodes (default 30s)")
-	return cmd
+	return askWhen(cmd, func([]string) string {
+		if !in.SafekeepersGone {
+			return ""
+		}
+		return "Recover without the safekeepers that do not answer? Commits that only they hold are lost for good."
+	})
 }
 
 // reportRecovery prints what was recovered, also if something was not.

@@ -2,6 +2,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -65,7 +66,7 @@ func Main(args []string) int {
 
 func (a *app) root() *cobra.Command {
 	root := group("varve", "Bottomless, branchable storage for unmodified PostgreSQL",
-		a.up(), a.down(), a.status(), a.local(), a.tokenCommand(), a.serve(), a.version(),
+		a.up(), a.down(), a.status(), a.logs(), a.doctor(), a.local(), a.tokenCommand(), a.serve(), a.version(),
 		a.tenant(), a.branch(), a.endpoint(), a.psql(), a.export(),
 		a.relocate(), a.split(), a.migrate(), a.vacuum(), a.scrubStore(), a.recover(),
 		a.pageserver(), a.safekeeper(), a.txn(), a.op(), a.debug())
@@ -83,6 +84,7 @@ func (a *app) root() *cobra.Command {
 	flags.StringVar(&a.api, "api", "", "the controller's URL, or several with commas between (default: the local cluster's)")
 	flags.StringVar(&a.token, "token", "", "the API's token; VARVE_TOKEN keeps it out of the process list")
 	flags.BoolVar(&a.json, "json", false, "print one JSON value")
+	a.addHelp(root)
 	return root
 }
 
@@ -122,23 +124,27 @@ func command(use, short string, run func(ctx context.Context, args []string) err
 // remote is a command that calls the controller.
 func (a *app) remote(use, short string, run func(ctx context.Context, api *controller.Client, args []string) error) *cobra.Command {
 	return command(use, short, func(ctx context.Context, args []string) error {
-		url, token := a.api, schemas.Secret(a.token)
-		if url != "" && token == "" {
-			return usagef("--api needs a token: set VARVE_TOKEN to what `varve token` prints on the cluster's machine")
+		api, err := a.connect()
+		if err != nil {
+			return err
 		}
-		if url == "" {
-			cluster, err := local.Open(a.dir)
-			if err != nil {
-				return err
-			}
-			if url = cluster.API(); token == "" {
-				token = cluster.Token
-			}
-		}
-		err := run(ctx, controller.New(url, token), args)
+		err = run(ctx, api, args)
 		if errors.Is(err, syscall.ECONNREFUSED) && a.api == "" {
 			return fmt.Errorf("%w: start the cluster with `varve up`", err)
 		}
 		return err
 	})
+}
+
+// connect returns a client of the controller that --api names, or else of the local cluster's.
+func (a *app) connect() (*controller.Client, error) {
+	token := schemas.Secret(a.token)
+	if a.api == "" {
+		cluster, err := local.Open(a.dir)
+		return controller.New(cluster.API(), cmp.Or(token, cluster.Token)), err
+	}
+	if token == "" {
+		return nil, usagef("--api needs a token: set VARVE_TOKEN to what `varve token` prints on the cluster's machine")
+	}
+	return controller.New(a.api, token), nil
 }

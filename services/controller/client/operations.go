@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"net/url"
 	"time"
 
 	"github.com/pgvarve/varve/schemas"
@@ -17,7 +18,33 @@ const (
 
 // Operations lists the latest operations, newest first, without their steps.
 func (c *Client) Operations(ctx context.Context) ([]schemas.Operation, error) {
-	return call[[]schemas.Operation](ctx, c, http.MethodGet, nil, operationsPath)
+	return c.FindOperations(ctx, OperationFilter{})
+}
+
+// OperationFilter picks operations. What is left out picks all.
+type OperationFilter struct {
+	Tenant, Branch string
+	Node           string // Such as pageserver-2.
+	Running        bool
+	TopLevel       bool // Leave out those that another operation started.
+	Limit          int  // 100 if left out.
+}
+
+// FindOperations is Operations for those that a filter picks.
+func (c *Client) FindOperations(ctx context.Context, f OperationFilter) ([]schemas.Operation, error) {
+	query := url.Values{}
+	add := func(name string, value any, given bool) {
+		if given {
+			query.Set(name, fmt.Sprint(value))
+		}
+	}
+	add("tenant", f.Tenant, f.Tenant != "")
+	add("branch", f.Branch, f.Branch != "")
+	add("node", f.Node, f.Node != "")
+	add("running", true, f.Running)
+	add("top_level", true, f.TopLevel)
+	add("limit", f.Limit, f.Limit != 0)
+	return rest.Call[[]schemas.Operation](ctx, c.rest, http.MethodGet, operationsPath+"?"+query.Encode(), nil)
 }
 
 // Operation returns an operation with its steps, once it has ended or wait has

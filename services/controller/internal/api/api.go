@@ -47,6 +47,7 @@ func (a *API) Mount(server *rest.Server) (*huma.OpenAPI, error) {
 	a.upkeepRoutes(stored)
 	a.recoveryRoutes(stored)
 	a.operationRoutes(router{api: api, admit: func() error { return nil }})
+	a.healthRoutes(router{api: api, admit: func() error { return nil }})
 	a.upcallRoutes(server)
 	allowSlashes(server)
 	allowQuotedNode(api)

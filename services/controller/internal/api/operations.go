@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/schemas/labels"
+	"github.com/pgvarve/varve/services/controller/internal/operations"
 )
 
 const (
@@ -17,6 +19,12 @@ const (
 type (
 	operationsRequest struct {
 		Limit int `query:"limit" default:"100" minimum:"1" maximum:"1000" doc:"How many to list; running ones are picked first"`
+
+		Tenant   string `query:"tenant" maxLength:"255" doc:"Only those on this tenant"`
+		Branch   string `query:"branch" maxLength:"255" doc:"Only those on a branch of this name"`
+		Node     string `query:"node" maxLength:"255" example:"pageserver-2" doc:"Only those on this node; a bare number is a pageserver"`
+		Running  bool   `query:"running" doc:"Only those that have not ended"`
+		TopLevel bool   `query:"top_level" doc:"Leave out those that another operation started"`
 	}
 	showOperationRequest struct {
 		ID   string `path:"id"`
@@ -36,7 +44,25 @@ func (a *API) operationRoutes(r router) {
 }
 
 func (a *API) listOperations(ctx context.Context, in *operationsRequest) ([]schemas.Operation, error) {
-	return a.Temporal.List(ctx, in.Limit)
+	keywords := map[string][]string{}
+	if in.Tenant != "" {
+		keywords[labels.Tenant] = []string{in.Tenant}
+		// An input may have had either its name or its id. A deleted tenant is found as it is given.
+		if tenant, err := a.Catalog.FindTenant(ctx, in.Tenant); err == nil {
+			keywords[labels.Tenant] = []string{tenant.Name, tenant.ID.String()}
+		}
+	}
+	if in.Branch != "" {
+		keywords[labels.Branch] = []string{in.Branch}
+	}
+	if in.Node != "" {
+		node, err := labels.ParseNode(in.Node)
+		if err != nil {
+			return nil, err
+		}
+		keywords[labels.Node] = []string{node}
+	}
+	return a.Temporal.List(ctx, operations.Filter{Limit: in.Limit, Running: in.Running, TopLevel: in.TopLevel, Keywords: keywords})
 }
 
 func (a *API) showOperation(ctx context.Context, in *showOperationRequest) (schemas.Operation, error) {

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
-	"regexp"
 	"strings"
 	"time"
 
@@ -16,6 +15,7 @@ import (
 	"go.temporal.io/sdk/client"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/schemas/labels"
 	"github.com/pgvarve/varve/services/temporalconn"
 )
 
@@ -52,14 +52,21 @@ func (t *Temporal) Ping(ctx context.Context) error {
 func (t *Temporal) Start(ctx context.Context, name schemas.WorkflowName, summary string, input any) (schemas.Started, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	id := newID(name)
-	options := client.StartWorkflowOptions{ID: string(id), TaskQueue: schemas.TaskQueue, StaticSummary: shorten(summary)}
-	options.WorkflowTaskTimeout = taskTimeout
-	run, err := t.client.ExecuteWorkflow(ctx, options, string(name), input)
+	id := labels.Of(name, input).ID(rand.Text()[:10]) // 50 random bits.
+	run, err := t.client.ExecuteWorkflow(ctx, startOptions(id, summary), string(name), input)
 	if err != nil {
 		return schemas.Started{}, fmt.Errorf("%w; before you try again, `varve op show %s` tells whether it started", t.explain(err, id), id)
 	}
 	return schemas.Started{ID: id, URL: t.page(id, run.GetRunID())}, nil
+}
+
+// startOptions leaves the search attributes to the worker, which knows whether the namespace has them.
+func startOptions(id schemas.OperationID, summary string) client.StartWorkflowOptions {
+	summary = labels.Shorten(summary)
+	return client.StartWorkflowOptions{
+		ID: string(id), TaskQueue: schemas.TaskQueue, WorkflowTaskTimeout: taskTimeout,
+		StaticSummary: summary, Memo: map[string]any{schemas.MemoSummary: summary},
+	}
 }
 
 // Cancel asks a running operation to undo its work.
@@ -93,20 +100,6 @@ func (t *Temporal) Signal(ctx context.Context, id schemas.OperationID, signal st
 		return started, schemas.Errorf(schemas.CodeConflict, "operation %s has just ended: see `varve op show %s`, and try again", id, id)
 	}
 	return started, t.explain(err, id)
-}
-
-var wordStart = regexp.MustCompile(`([a-z])([A-Z])`)
-
-// newID returns an id such as create-branch-k3v7q2m4xa5d, with 60 random bits.
-func newID(name schemas.WorkflowName) schemas.OperationID {
-	words := wordStart.ReplaceAllString(string(name), "$1-$2")
-	return schemas.OperationID(strings.ToLower(words + "-" + rand.Text()[:12]))
-}
-
-// shorten fits a summary into what Temporal allows.
-func shorten(summary string) string {
-	const maxBytes = 200
-	return strings.ToValidUTF8(summary[:min(len(summary), maxBytes)], "")
 }
 
 // page returns the URL of a run in the Temporal UI.

@@ -2,35 +2,14 @@ package operations
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"go.temporal.io/api/enums/v1"
 	workflowpb "go.temporal.io/api/workflow/v1"
-	"go.temporal.io/api/workflowservice/v1"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/schemas/labels"
 )
-
-// List returns up to limit operations, newest first. Temporal picks running ones
-// before those that have ended, and lists a new one only after a moment.
-func (t *Temporal) List(ctx context.Context, limit int) ([]schemas.Operation, error) {
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
-	defer cancel()
-	page, err := t.client.ListWorkflow(ctx, &workflowservice.ListWorkflowExecutionsRequest{
-		Query:    "ExecutionStatus != 'ContinuedAsNew'",
-		PageSize: int32(limit),
-	})
-	if err != nil {
-		return nil, t.explain(err, "")
-	}
-	list := make([]schemas.Operation, len(page.GetExecutions()))
-	for i, info := range page.GetExecutions() {
-		list[i] = t.outline(info)
-	}
-	slices.SortStableFunc(list, func(a, b schemas.Operation) int { return b.StartedAt.Compare(a.StartedAt) })
-	return list, nil
-}
 
 // Get returns an operation with its steps, once it has ended or wait has passed.
 func (t *Temporal) Get(ctx context.Context, id schemas.OperationID, wait time.Duration) (schemas.Operation, error) {
@@ -68,11 +47,15 @@ func (t *Temporal) awaitEnd(ctx context.Context, id schemas.OperationID, wait ti
 
 func (t *Temporal) outline(info *workflowpb.WorkflowExecutionInfo) schemas.Operation {
 	id := schemas.OperationID(info.GetExecution().GetWorkflowId())
+	keywords := info.GetSearchAttributes().GetIndexedFields()
 	op := schemas.Operation{
 		ID:        id,
 		Type:      schemas.WorkflowName(info.GetType().GetName()),
 		Status:    statusOf(info.GetStatus()),
 		Summary:   text(info.GetMemo().GetFields()[schemas.MemoSummary]),
+		Tenant:    text(keywords[labels.Tenant]),
+		Branch:    text(keywords[labels.Branch]),
+		Node:      text(keywords[labels.Node]),
 		Parent:    schemas.OperationID(info.GetParentExecution().GetWorkflowId()),
 		Progress:  progress(info.GetMemo().GetFields()[schemas.MemoProgress]),
 		Steps:     []schemas.Step{},

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"go.temporal.io/api/enums/v1"
-	"go.temporal.io/sdk/client"
 
 	"github.com/pgvarve/varve/schemas"
 )
@@ -51,12 +50,8 @@ func (t *Temporal) Ensure(ctx context.Context, id schemas.OperationID, name sche
 			return false, nil
 		}
 	}
-	_, err = t.client.ExecuteWorkflow(ctx, client.StartWorkflowOptions{
-		ID:                       string(id),
-		TaskQueue:                schemas.TaskQueue,
-		StaticSummary:            shorten(summary),
-		WorkflowTaskTimeout:      taskTimeout,
-		WorkflowIDConflictPolicy: enums.WORKFLOW_ID_CONFLICT_POLICY_USE_EXISTING,
-	}, string(name), input)
+	options := startOptions(id, summary)
+	options.WorkflowIDConflictPolicy = enums.WORKFLOW_ID_CONFLICT_POLICY_USE_EXISTING
+	_, err = t.client.ExecuteWorkflow(ctx, options, string(name), input)
 	return err == nil, t.explain(err, id)
 }
