@@ -20,12 +20,16 @@ import (
 // A later commit names only what the newest one names, and what txns write that are open
 // now or start later. So an object that is neither can never be needed again. A verdict
 // therefore stays true however late it is acted on, and vacuums need no lock.
+//
+// After a split, the same goes for the newest commit of each holder of the partition's objects.
+// An object is only ever deleted by the vacuum of the partition in whose folder it lies.
 
 // fate is what becomes of an object.
 type fate int
 
 const (
 	needed    fate = iota // The newest commit names it.
+	held                  // Only the newest commit of a holder does.
 	unsettled             // Its txn may still upload, or too little is known to say.
 	garbage               // A deadlist, a rejection or the tenant's deletion condemns it.
 	late                  // It is in the folder of a txn that has ended, and no commit or deadlist names it.
@@ -38,8 +42,10 @@ func (f fate) deletable() bool { return f == garbage || f == late }
 type survey struct {
 	*catalog.Ledger
 	head    pageserver.Committed
-	dead    map[string]bool         // The deadlists that were accepted, and their entries.
-	refused map[schemas.TxnID]error // Why the others were not.
+	held    map[string]bool          // What its holders name in its folder.
+	letGo   []schemas.PartitionIndex // The holders that name nothing there.
+	dead    map[string]bool          // The deadlists that were accepted, and their entries.
+	refused map[schemas.TxnID]error  // Why the others were not.
 	// lostDeadlist says that one has gone. A vacuum is at work, and what looks late may have been on it.
 	lostDeadlist bool
 }
@@ -50,6 +56,8 @@ func (v *survey) fate(key string) fate {
 	switch {
 	case v.head.Named[key]:
 		return needed
+	case v.held[key]:
+		return held
 	case txn.State == schemas.TxnOpen || txn.State == schemas.TxnRejectPending:
 		return unsettled
 	case v.Deleted:
@@ -64,10 +72,12 @@ func (v *survey) fate(key string) fate {
 		return stray // Or its txn has started since.
 	case v.Partial || len(v.refused) > 0: // A deadlist that was not read may name it.
 		return unsettled
-	case uncollected || v.Collected(id):
-		return late
+	case !uncollected && !v.Collected(id):
+		return stray
+	case len(v.Holds) > 0: // The deadlist of its last holder may be the only one left that names it.
+		return garbage
 	}
-	return stray
+	return late
 }
 
 // due returns the txns that are collected once all that is deletable has gone.
@@ -98,6 +108,9 @@ func (s *Steps) readHead(ctx context.Context, store objectstore.Store, ref schem
 			return v, nil
 		}
 		if v.head, err = pageserver.ReadCommitted(ctx, store, ref, v.Head, func(key string) { progress(ctx, "read "+key) }); err != nil {
+			return nil, err
+		}
+		if err := v.readHolds(ctx, store); err != nil {
 			return nil, err
 		}
 		confirmed := true
@@ -153,7 +166,7 @@ func (v *survey) readDeadlist(ctx context.Context, store objectstore.Store, id s
 	}
 	for _, key := range keys {
 		switch owner := pageserver.TxnOf(v.Ref, key); {
-		case owner == 0 || owner > id || v.Txns[owner].State == schemas.TxnRejectPending:
+		case owner == 0 && !v.inherited(key) || owner > id || v.Txns[owner].State == schemas.TxnRejectPending:
 			return nil, schemas.Errorf(schemas.CodeBroken, "it lists %q, which txn %d cannot have dropped", key, id)
 		case v.head.Named[key]:
 			return nil, schemas.Errorf(schemas.CodeBroken, "it lists %q, which the newest commit needs", key)

@@ -30,6 +30,8 @@ type VacuumRound struct {
 type Vacuumed struct {
 	Report schemas.VacuumReport `json:"report"`
 	Next   schemas.TxnID        `json:"next,omitempty"` // The next round's After, if one is needed.
+	// Learning says that it was left to the next vacuum for a split, which is not worth waiting for.
+	Learning bool `json:"learning,omitempty"`
 }
 
 // VacuumPartition deletes what a page of a partition's txns has left, and marks them as
@@ -43,6 +45,7 @@ func (s *Steps) VacuumPartition(ctx context.Context, round VacuumRound) (done Va
 	if err != nil {
 		return done, unlessForgotten(err)
 	}
+	done.Learning = v.Learning
 	b := &broom{Steps: s, store: store, dryRun: round.DryRun, report: &done.Report}
 	if sound, err := b.sound(ctx, v); err != nil || !sound {
 		return done, unlessForgotten(err)
@@ -88,13 +91,16 @@ func (b *broom) sound(ctx context.Context, v *survey) (bool, error) {
 	if v.Moving {
 		b.report.Moving.Note(schemas.Finding{Key: pageserver.PartitionFolder(v.Ref), Reason: "it is changing pageservers, and the next vacuum will see to it"})
 	}
-	if v.Moving || len(v.head.Faults) > 0 {
+	if v.Learning {
+		b.report.Moving.Note(schemas.Finding{Key: pageserver.PartitionFolder(v.Ref), Reason: "a child that is not registered yet holds its objects: vacuum again after the split"})
+	}
+	if v.Moving || v.Learning || len(v.head.Faults) > 0 {
 		return false, nil
 	}
 	if ours, err := b.stillOurs(ctx, v); err != nil || !ours {
 		return false, err
 	}
-	if v.Deleted && !v.Found && v.Head.Txn != 0 {
+	if v.Deleted && !v.Found && pageserver.TxnOf(v.Ref, v.Head.Key) != 0 { // A child may never have written.
 		return b.find(ctx, v.Ref)
 	}
 	return true, nil
@@ -161,7 +167,10 @@ func (b *broom) sweepPartition(ctx context.Context, v *survey) error {
 	if b.report.Txns += int64(len(due)); b.dryRun {
 		return nil
 	}
-	return b.catalog.CollectTxns(ctx, v.Ref, due)
+	if err := b.catalog.CollectTxns(ctx, v.Ref, due); err != nil || v.Partial || len(v.refused) > 0 {
+		return err
+	}
+	return b.catalog.ReleaseHolds(ctx, v.Ref, v.letGo)
 }
 
 // sweepTenant removes the WAL of deleted timelines.

@@ -1,6 +1,9 @@
 package schemas
 
-import "time"
+import (
+	"math/bits"
+	"time"
+)
 
 // MaxRefusal bounds how long one request may have a parent refuse its readers.
 const MaxRefusal = 5 * time.Second
@@ -8,6 +11,14 @@ const MaxRefusal = 5 * time.Second
 // ChildOf returns the partition that takes half of a parent's pages, when count partitions are doubled.
 func ChildOf(parent PartitionRef, count PartitionCount) PartitionRef {
 	return PartitionRef{Tenant: parent.Tenant, Index: parent.Index + PartitionIndex(count)}
+}
+
+// Parent returns the partition from which a split makes this one. Partition 0 is its own.
+func (i PartitionIndex) Parent() PartitionIndex { return i &^ (1 << bits.Len32(uint32(i)) >> 1) }
+
+// DescendsFrom reports whether one split or more lead from another partition to this one.
+func (i PartitionIndex) DescendsFrom(other PartitionIndex) bool {
+	return i > other && (i.Parent() == other || i.Parent().DescendsFrom(other))
 }
 
 // ChildStep is a request about the child that learns beside one replica of a parent.

@@ -51,7 +51,7 @@ func (t *VacuumTour) round(op *operation, p catalog.NamedPartition) (more bool, 
 	if err := op.execute(op.ctx, roundOf("Vacuum", do.VacuumPartition, p), &done, round); err != nil {
 		return false, err
 	}
-	if done.Report.Moving.Count > 0 && t.Cursor.Waited < moveWaits {
+	if done.Report.Moving.Count > 0 && !done.Learning && t.Cursor.Waited < moveWaits {
 		t.Cursor.Waited++
 		return true, workflow.Sleep(op.ctx, time.Second)
 	}

@@ -82,3 +82,46 @@ func reviseReplicas(ctx context.Context, tx pgx.Tx, p Partition) error {
 	}
 	return deferLocations(ctx, tx, p.Ref, append(p.Secondaries, p.Node))
 }
+
+// Hold is a registered partition that may name objects in another's folder.
+type Hold struct {
+	Holder schemas.PartitionIndex
+	Head   schemas.ManifestRef // Its newest commit, which is its parent's until it has one of its own.
+}
+
+// isMoving is the condition that a second pageserver may read an older commit of a partition p.
+const isMoving = `(p.node IS NOT NULL AND p.ballot <> p.route_ballot OR ` + isClaimed + `)`
+
+// readHolds shares the ledger's snapshot. A child that is created later starts from a commit
+// that is no older than those seen here, and so needs nothing that they do not name.
+func (l *Ledger) readHolds(ctx context.Context, tx pgx.Tx) error {
+	rows, err := tx.Query(ctx, `
+		SELECT h.holder, h.learns_from IS NOT NULL, `+isMoving+`,
+		       coalesce(p.committed_txn, 0), coalesce(p.manifest_key, ''), coalesce(p.manifest_sha256, '')
+		FROM holds h LEFT JOIN partitions p ON (p.tenant_id, p.index) = (h.tenant_id, h.holder)
+		WHERE h.tenant_id = $1 AND h.owner = $2 ORDER BY h.holder`, l.Ref.Tenant, l.Ref.Index)
+	if err != nil {
+		return err
+	}
+	var (
+		hold           Hold
+		learns, moving bool
+	)
+	_, err = pgx.ForEachRow(rows, []any{&hold.Holder, &learns, &moving, &hold.Head.Txn, &hold.Head.Key, &hold.Head.SHA256}, func() error {
+		l.Learning, l.Moving = l.Learning || learns && !l.Deleted, l.Moving || moving
+		if !learns {
+			l.Holds = append(l.Holds, hold)
+		}
+		return nil
+	})
+	return err
+}
+
+// ReleaseHolds forgets holders whose newest commits name nothing in a partition's folder. No later one can.
+func (c *Catalog) ReleaseHolds(ctx context.Context, owner schemas.PartitionRef, holders []schemas.PartitionIndex) error {
+	if len(holders) == 0 {
+		return nil
+	}
+	_, err := c.pool.Exec(ctx, `DELETE FROM holds WHERE tenant_id = $1 AND owner = $2 AND holder = ANY($3) AND learns_from IS NULL`, owner.Tenant, owner.Index, holders)
+	return explain(err)
+}

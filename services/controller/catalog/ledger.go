@@ -25,7 +25,10 @@ type Ledger struct {
 	Last    schemas.TxnID       // The latest txn to start.
 	Deleted bool                // Its tenant has been deleted.
 	Found   bool                // See MarkFound.
-	Moving  bool                // Another pageserver may read an older commit, or a rejected txn.
+	Moving  bool                // Another pageserver may read an older commit, or a rejected txn, of it or of a holder.
+
+	Holds    []Hold // The partitions that have inherited objects in its folder.
+	Learning bool   // So has a child that is not registered yet.
 
 	// Txns holds all that are open or reject-pending, and a page of the committed and
 	// the acknowledged. Partial says that there are others of those; Next, if not zero,
@@ -66,14 +69,16 @@ func (c *Catalog) Ledger(ctx context.Context, ref schemas.PartitionRef, after sc
 		err = tx.QueryRow(ctx, `
 			SELECT p.last_txn, t.state = 'deleted', coalesce(m.found, false), coalesce(m.forgotten_from, 0), coalesce(m.forgotten_through, 0),
 			       coalesce(m.inherited_through, 0),
-			       p.node IS NOT NULL AND p.ballot <> p.route_ballot
-			           OR EXISTS (SELECT FROM claims WHERE tenant_id = $1 AND partition = $2 AND released_at IS NULL),
+			       `+isMoving+`,
 			       EXISTS (SELECT FROM txns WHERE tenant_id = $1 AND partition = $2 AND id <= $3 AND state IN ('committed', 'reject_acknowledged'))
 			FROM partitions p JOIN tenants t ON t.id = p.tenant_id
 			LEFT JOIN vacuum_marks m ON m.tenant_id = p.tenant_id AND m.partition = p.index
 			WHERE p.tenant_id = $1 AND p.index = $2`, ref.Tenant, ref.Index, after,
 		).Scan(&l.Last, &l.Deleted, &l.Found, &l.forgottenFrom, &l.forgottenThrough, &l.inheritedThrough, &l.Moving, &l.Partial)
 		if err != nil {
+			return err
+		}
+		if err := l.readHolds(ctx, tx); err != nil {
 			return err
 		}
 		return l.readTxns(ctx, tx, after)

@@ -28,6 +28,7 @@ type SalvagedPartition struct {
 	Base       schemas.TxnID
 	Settled    schemas.TxnID // Vacuum may delete what the txns up to here wrote, unless a commit names it.
 	Consistent map[schemas.TimelineID]schemas.LSN
+	Owners     []schemas.PartitionIndex // The forebears whose objects it holds.
 }
 
 // SalvagedTimeline is a timeline that all of a tenant's partitions hold.
@@ -209,6 +210,7 @@ func restorePartition(ctx context.Context, tx pgx.Tx, ref schemas.PartitionRef, 
 	queue(`INSERT INTO secondaries (tenant_id, partition, node) SELECT $1, $2, unnest($3::integer[])`, nodes[1:])
 	queue(`INSERT INTO pending_locations (tenant_id, partition, node, revision) SELECT $1, $2, unnest($3::integer[]), $4`, nodes, first)
 	queue(`INSERT INTO vacuum_marks (tenant_id, partition, inherited_through) VALUES ($1, $2, $3)`, p.Settled)
+	queue(`INSERT INTO holds (tenant_id, holder, owner) SELECT $1, $2, unnest($3::integer[])`, p.Owners)
 	for timeline, lsn := range p.Consistent {
 		queue(`INSERT INTO remote_consistent_lsns (tenant_id, partition, timeline_id, lsn) VALUES ($1, $2, $3, $4)`, timeline, lsn)
 	}

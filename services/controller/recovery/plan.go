@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
-	"math/bits"
 	"slices"
 	"strings"
 
@@ -52,24 +51,22 @@ func (s Survey) Plan() (p Plan, err error) {
 	return p, nil
 }
 
-// sources takes the highest count that a partition in use states. A partition whose
-// parent still holds its pages goes on from that: its own txns may be of a cancelled split.
+// sources finishes a split of which any child was registered. A partition that has no whole
+// txn goes on from its parent's, if that still holds its pages.
 func (s Survey) sources() (sources []*pageserver.Sealed, err error) {
-	for index, count := 0, 1; index < count; index++ {
-		source := s.Folders[schemas.PartitionIndex(index)].Whole
-		if index > 0 {
-			half := 1 << (bits.Len(uint(index)) - 1)
-			if parent := sources[index-half]; int(parent.Count) <= half {
-				source = parent
-			}
+	count, err := s.count()
+	if err != nil {
+		return nil, err
+	}
+	for index := range schemas.PartitionIndex(count) {
+		source, parent := s.Folders[index].Whole, index.Parent()
+		if source == nil && index > 0 && uint32(sources[parent].Count) <= uint32(index-parent) {
+			source = sources[parent]
 		}
 		if source == nil {
-			return nil, s.nothingWhole(schemas.PartitionIndex(index))
+			return nil, s.nothingWhole(index)
 		}
-		if bits.OnesCount32(uint32(source.Count)) != 1 {
-			return nil, schemas.Errorf(schemas.CodeBroken, "txn %d of partition %d claims that there are %d partitions", source.Txn, index, source.Count)
-		}
-		sources, count = append(sources, source), max(count, int(source.Count))
+		sources = append(sources, source)
 	}
 	return sources, nil
 }
@@ -160,6 +157,9 @@ func (p *Plan) separateNames() {
 
 func (p *Plan) notePassed(s Survey, seen map[schemas.TimelineID]bool) {
 	for index, source := range p.Sources {
+		if s.Folders[schemas.PartitionIndex(index)].Inherited {
+			p.note("partition %d has no txn of its own, and goes on from txn %d of a partition that it was split from", index, source.Txn)
+		}
 		passed := s.Folders[schemas.PartitionIndex(index)].Passed
 		if len(passed) == 0 {
 			if span := s.spared(schemas.PartitionIndex(index), source); span.From != 0 {

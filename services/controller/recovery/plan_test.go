@@ -96,9 +96,9 @@ func TestPartitionsAreMadeOneTenant(t *testing.T) {
 		"a split that the first parent has not stored": {folders{
 			0: whole(1, 2, timelines{mainID: root(50)}), 1: whole(2, 4, timelines{mainID: root(40)}), 3: whole(4, 4, timelines{mainID: root(35)}),
 		}, "1 2 1 4 main@35", ""},
-		"the child of a cancelled split": {folders{
+		"a child that has committed before its parent": {folders{
 			0: whole(1, 1, timelines{mainID: root(50)}), 1: whole(2, 2, timelines{mainID: root(10)}),
-		}, "1 main@50", ""},
+		}, "1 2 main@10", ""},
 	} {
 		t.Run(name, func(t *testing.T) {
 			plan, err := Survey{Folders: c.folders}.Plan()
@@ -124,14 +124,25 @@ func TestTenantWithPagesMissingIsRefused(t *testing.T) {
 	}
 }
 
-func TestObjectsThatPartitionsShareAreNotLeftToVacuum(t *testing.T) {
-	shared := root(50)
-	shared.Keys = []string{"tenants/" + theTenant.String() + "/0/1/layer"}
-	survey := Survey{Folders: folders{0: whole(1, 2, timelines{mainID: shared}), 1: whole(1, 2, timelines{mainID: shared})}}
-	plan, err := survey.Plan()
+func TestHoldsComeOnlyFromForebears(t *testing.T) {
+	needing := func(owners ...int) timelines {
+		l := root(50)
+		for _, owner := range owners {
+			l.Keys = append(l.Keys, fmt.Sprintf("tenants/%s/%d/1/layer", theTenant, owner))
+		}
+		return timelines{mainID: l}
+	}
+	plan, err := Survey{Folders: folders{
+		0: whole(1, 4, needing(0)), 1: whole(1, 4, needing(1)), 2: whole(1, 4, needing(1, 2)), 3: whole(1, 4, needing(0, 1, 3)),
+	}}.Plan()
 	must(t, err)
-	_, err = survey.Reissue(t.Context(), nil, plan, 1)
-	fixture.Refused(t, err, schemas.CodeConflict, "partition 1 needs")
+	for index, want := range map[schemas.PartitionIndex]string{0: "[]", 1: "[]", 3: "[0 1]"} {
+		if got, err := plan.owners(index); fmt.Sprint(got) != want || err != nil {
+			t.Errorf("partition %d holds objects of %v, want %s (error: %v)", index, got, want, err)
+		}
+	}
+	_, err = plan.owners(2)
+	fixture.Refused(t, err, schemas.CodeBroken, "partition 2 needs")
 }
 
 func TestLogIsGivenUpOnlyWithProof(t *testing.T) {

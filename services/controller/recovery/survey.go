@@ -26,6 +26,8 @@ type Survey struct {
 type Folder struct {
 	Whole  *pageserver.Sealed // Nil if no txn is.
 	Passed []pageserver.PassedOver
+	// Inherited says that it has no manifest, and that Whole is a forebear's.
+	Inherited bool
 }
 
 // SurveyTenant finds each partition's newest whole txn from before an epoch. It writes
@@ -45,17 +47,16 @@ func SurveyTenant(ctx context.Context, store objectstore.Store, id schemas.Tenan
 	if _, s.Deleted = s.Objects[tenantPrefix(id)+deletedName]; s.Deleted {
 		return s, nil
 	}
+	salvage := pageserver.Salvage{Store: store, Partition: schemas.PartitionRef{Tenant: id}, Objects: s.Objects, Before: epoch, Progress: progress}
 	for index := range s.Folders {
-		salvage := pageserver.Salvage{
-			Store: store, Partition: schemas.PartitionRef{Tenant: id, Index: index}, Objects: s.Objects, Before: epoch, Progress: progress,
-		}
+		salvage.Partition.Index = index
 		whole, passed, err := salvage.Newest(ctx)
 		if err != nil {
 			return s, err
 		}
 		s.Folders[index] = Folder{Whole: whole, Passed: passed}
 	}
-	return s, nil
+	return s, s.findInherited(ctx, salvage)
 }
 
 // Name returns the tenant's name, if any manifest of its first partition gives it.
@@ -72,9 +73,6 @@ func (s Survey) Name() (name string) {
 // Reissue writes the first txn of the new epoch for each partition of a plan. That puts the
 // epoch in the store before any node hears of it.
 func (s Survey) Reissue(ctx context.Context, store objectstore.Store, plan Plan, txn schemas.TxnID) (partitions []catalog.SalvagedPartition, err error) {
-	if err := plan.checkUnshared(); err != nil {
-		return nil, err
-	}
 	names := map[schemas.TimelineID]string{}
 	for _, l := range plan.Timelines {
 		names[l.ID] = l.Name
@@ -82,6 +80,9 @@ func (s Survey) Reissue(ctx context.Context, store objectstore.Store, plan Plan,
 	for index, source := range plan.Sources {
 		ref := schemas.PartitionRef{Tenant: s.Tenant, Index: schemas.PartitionIndex(index)}
 		p := catalog.SalvagedPartition{Base: source.Txn, Settled: txn - 1, Consistent: map[schemas.TimelineID]schemas.LSN{}}
+		if p.Owners, err = plan.owners(ref.Index); err != nil {
+			return nil, err
+		}
 		spared := s.spared(ref.Index, source)
 		if spared.From != 0 {
 			p.Settled = spared.From - 1
@@ -112,21 +113,6 @@ func (s Survey) spared(index schemas.PartitionIndex, source *pageserver.Sealed) 
 		span = schemas.TxnSpan{From: cmp.Or(span.From, source.Txn+1), Through: passed[0].Txn}
 	}
 	return span
-}
-
-// checkUnshared refuses objects that several partitions need. Vacuum looks at one partition
-// at a time, and would delete them.
-func (p *Plan) checkUnshared() error {
-	for index, source := range p.Sources {
-		for _, l := range p.Timelines {
-			for _, key := range source.Timelines[l.ID].Keys {
-				if owner, _ := pageserver.PartitionOf(key); int(owner.Index) != index {
-					return schemas.Errorf(schemas.CodeConflict, "partition %d needs %s, which is another's: recover it with the release of Varve that split it", index, key)
-				}
-			}
-		}
-	}
-	return nil
 }
 
 // OffloadedTimelines returns the timelines of a tenant that have WAL in the store.

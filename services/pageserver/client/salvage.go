@@ -42,6 +42,8 @@ type Salvage struct {
 	Objects   map[string]int64 // The sizes in a listing that had no error.
 	Before    schemas.Epoch    // Txns of this epoch are a recovery's own attempts.
 	Progress  io.Writer        // Is sent what is read.
+	// AtMost, if not zero, leaves out the txns that state a higher count of partitions.
+	AtMost schemas.PartitionCount
 }
 
 // PassedOver is a txn that is not whole, and is not known to have been rejected.
@@ -73,6 +75,10 @@ func (s Salvage) Newest(ctx context.Context) (found *Sealed, passed []PassedOver
 		}
 		for _, key := range manifests {
 			manifest, state, err := s.load(ctx, txn, key)
+			if err == nil && s.AtMost != 0 && manifest.Count > s.AtMost {
+				base = min(base, manifest.BaseTxn)
+				continue
+			}
 			if err == nil {
 				return describeSealed(state), slices.DeleteFunc(passed, func(p PassedOver) bool { return p.Txn == txn }), nil
 			}

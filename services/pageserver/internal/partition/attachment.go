@@ -39,10 +39,12 @@ type Attachment struct {
 
 	compactor compactor
 	commits   effort
-	dirty     chan struct{} // Wakes the committer.
-	holds     atomic.Int32  // Callers that are flushing, and will ask for a commit.
-	refusing  atomic.Bool   // Its partition_version is -1.
-	grace     *outcome      // Done once every holder has had time to bring its lease here.
+	dirty     chan struct{}           // Wakes the committer.
+	holds     atomic.Int32            // Callers that are flushing, and will ask for a commit.
+	refusing  atomic.Bool             // Its partition_version is -1.
+	feeding   atomic.Pointer[feeding] // Set while it feeds a child.
+	fed       bool                    // It began as a child that its parent may feed.
+	grace     *outcome                // Done once every holder has had time to bring its lease here.
 
 	mu         sync.RWMutex
 	timelines  map[schemas.TimelineID]*line
@@ -59,9 +61,10 @@ type Attachment struct {
 }
 
 func (p *partition) newAttachment(t *tenure, session string, grant schemas.TxnGrant) *Attachment {
-	env := &p.set.env
+	env, location := &p.set.env, t.location
+	location.Count = t.presentCount()
 	a := &Attachment{
-		env: env, log: p.log, partition: p, location: t.location, session: session, tenantName: grant.TenantName,
+		env: env, log: p.log, partition: p, location: location, session: session, tenantName: grant.TenantName,
 		tenant: grant.Tenant, routes: grant.Safekeepers, floors: grant.Floors,
 		commits: effort{log: p.log}, dirty: make(chan struct{}, 1), grace: newOutcome(), compactor: newCompactor(t.life, p.set.compactions),
 		timelines: map[schemas.TimelineID]*line{}, suspects: map[string]*round{},
@@ -69,7 +72,7 @@ func (p *partition) newAttachment(t *tenure, session string, grant schemas.TxnGr
 	a.config = timeline.Config{
 		Shelf: p.shelf, Budget: p.set.budget, Rebuild: env.Format.Rebuild, CheckpointDistance: env.CheckpointDistance,
 		Settings: a.Settings, Keyspace: a.keyspace, OnFlush: a.filesChanged,
-		Scope: timeline.NewScope(kv.Share{Index: p.ref.Index, Count: t.location.Count}, env.Format.Keeps),
+		Scope: timeline.NewScope(kv.Share{Index: p.ref.Index, Count: location.Count}, env.Format.Keeps),
 	}
 	return a
 }
@@ -116,8 +119,8 @@ func (a *Attachment) readBase(t *tenure, base *schemas.ManifestRef) error {
 	if err != nil {
 		return err
 	}
-	if stored := a.committed.Manifest.Count; base != nil && stored > t.location.Count {
-		return schemas.Errorf(schemas.CodeInvalid, "partition %s holds one part in %d of its tenant, and cannot serve one in %d", p.ref, stored, t.location.Count)
+	if stored := a.committed.Manifest.Count; base != nil && stored > a.location.Count {
+		return schemas.Errorf(schemas.CodeInvalid, "partition %s holds one part in %d of its tenant, and cannot serve one in %d", p.ref, stored, a.location.Count)
 	}
 	return nil
 }

@@ -58,6 +58,17 @@ func (b *bookmarker) set(mark *remote.Bookmark) error {
 	return b.save()
 }
 
+// put is set for a caller who must know that the bookmark is on the disk.
+func (b *bookmarker) put(mark *remote.Bookmark) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.mark = mark
+	if err := b.write(); err != nil {
+		return schemas.Errorf(schemas.CodeUnavailable, "cannot write %s: check the pageserver's disk: %w", b.path(), err)
+	}
+	return nil
+}
+
 // amend changes the bookmark, if there is one.
 func (b *bookmarker) amend(change func(*remote.Bookmark)) error {
 	b.mu.Lock()
@@ -110,7 +121,7 @@ func (a *Attachment) bookmark() remote.Bookmark {
 	}
 	maps.Copy(mark.Grant.Safekeepers, a.routes)
 	latest := a.partition.latest.Load()
-	mark.Location.Revision, mark.Location.Settings = latest.Revision, latest.Settings
+	mark.Location.Revision, mark.Location.Settings, mark.Location.Count = latest.Revision, latest.Settings, a.Share().Count
 	if a.committed.Ref.Txn != 0 {
 		mark.Grant.Base = &a.committed.Ref
 	}

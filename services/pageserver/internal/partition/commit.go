@@ -157,7 +157,7 @@ func (a *Attachment) commit(ctx context.Context, p *plan) error {
 		return schemas.Errorf(schemas.CodeUnavailable, "%w", err)
 	}
 	manifest := remote.Manifest{
-		Partition: a.location.Partition, Count: a.location.Count, TenantName: a.tenantName, Tenant: a.tenant,
+		Partition: a.location.Partition, Count: p.count, TenantName: a.tenantName, Tenant: a.tenant,
 		Settings: p.settings, Deleted: p.deleted, Names: p.names,
 	}
 	request, indexes := schemas.CommitTxn{Partition: a.location.Partition, Node: a.env.Node}, p.indexes()
@@ -186,4 +186,5 @@ func (a *Attachment) tidy() {
 		a.log.Warn("cannot record a commit, so a restart will ask for it again", "error", err)
 	}
 	a.partition.store.Trim(a.committed)
+	nudge(a.partition.changed)
 }

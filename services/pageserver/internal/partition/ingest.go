@@ -17,6 +17,7 @@ type line struct {
 	stopFeeding context.CancelFunc // Nil until it has safekeepers.
 	leaveRoute  context.CancelFunc // Ends the Follow under way, if there is one.
 	feeder      sync.WaitGroup
+	inlet       inlet // Used only if its attachment is fed.
 }
 
 // feed has l follow its WAL by route, and reports whether that is news. A timeline that the
@@ -59,7 +60,7 @@ func (a *Attachment) ingest(ctx context.Context, l *line) error {
 	// It is made at the first WAL, so that an idle timeline fetches no layer.
 	var in Ingest
 	deliver := func(at schemas.LSN, wal []byte) error {
-		return t.Apply(ctx, func() (_ schemas.LSN, err error) {
+		err := t.Apply(ctx, func() (_ schemas.LSN, err error) {
 			if at != next {
 				return 0, fmt.Errorf("the safekeepers sent WAL at %s, and %s was next", at, next)
 			}
@@ -73,13 +74,22 @@ func (a *Attachment) ingest(ctx context.Context, l *line) error {
 			in.Narrow(a.Share())
 			return in.Feed(ctx, wal)
 		})
+		if f := a.feeding.Load(); f != nil && err == nil {
+			f.pass(l, at, wal)
+		}
+		return err
+	}
+	from := &next
+	if a.fed {
+		from, deliver = l.inlet.open(next, deliver)
+		defer l.inlet.close()
 	}
 	for {
 		routed, leave := context.WithCancel(ctx)
 		a.mu.Lock()
 		l.leaveRoute = leave
 		a.mu.Unlock()
-		err := a.follow(routed, t, &next, deliver)
+		err := a.follow(routed, t, from, deliver)
 		leave()
 		if ctx.Err() != nil || t.Err() != nil {
 			return err

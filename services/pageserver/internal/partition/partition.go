@@ -23,14 +23,17 @@ type partition struct {
 	uplink    *uplink
 	store     remote.Mirror // Over uplink.
 	bookmarks bookmarker
+	changed   chan struct{} // Tells its child of a commit.
 
 	// Guarded by Set.mu.
 	revision schemas.Revision
 	tenure   *tenure
-	unheard  bool // It was resumed, and the controller has not named it since.
+	unheard  bool     // It was resumed, and the controller has not named it since.
+	learner  *learner // Its child, during a split.
 
 	latest     atomic.Pointer[schemas.Location] // As it was given.
 	attachment atomic.Pointer[Attachment]       // Only the running tenure sets it.
+	learnt     atomic.Pointer[Attachment]       // What it has ingested as a child, until that has a txn.
 }
 
 // tenure is the time for which a partition has one mode and ballot. Tenures run one
@@ -43,15 +46,21 @@ type tenure struct {
 	reached   *outcome // The partition is in this mode.
 	routed    *outcome // Readers go to no other pageserver. Tenures of one location share it.
 	rejected  atomic.Bool
+	count     atomic.Uint32 // What splits have raised the location's to, if any has.
 	ended     chan struct{}
 	bookmark  *remote.Bookmark // What to resume, if anything.
 	secondary *secondary       // Nil in the other modes.
+	learner   *learner         // Nil unless it is a child that is not registered.
 	keepFiles bool             // Even if it is detached: they may be the only good copies.
 }
 
 // placeOf leaves out of a location what can change within a tenure.
 func placeOf(l schemas.Location) schemas.Location {
 	return schemas.Location{Partition: l.Partition, Count: l.Count, Mode: l.Mode, Ballot: l.Ballot}
+}
+
+func (t *tenure) presentCount() schemas.PartitionCount {
+	return max(t.location.Count, schemas.PartitionCount(t.count.Load()))
 }
 
 func (p *partition) newTenure(place schemas.Location, routed *outcome) *tenure {
@@ -76,20 +85,44 @@ func (p *partition) begin(location schemas.Location, keepFiles bool) (*tenure, e
 		location.Ballot = max(location.Ballot, last.location.Ballot)
 	}
 	p.latest.Store(new(location))
-	moving, routed := location.Moving, newOutcome()
-	p.revision, p.unheard, location = location.Revision, false, placeOf(location)
-	if last != nil && last.location == location {
+	p.revision, p.unheard = location.Revision, false
+	p.take(placeOf(location), location.Moving, keepFiles)
+	if location.Mode == schemas.Attached {
+		p.narrow(location.Count)
+	}
+	p.tendChild(location)
+	return p.tenure, nil
+}
+
+// covers reports whether a place is the tenure's. A split does not interrupt an attached parent.
+func (t *tenure) covers(place schemas.Location) bool {
+	if place.Mode == schemas.Attached && place.Count >= t.presentCount() {
+		place.Count = t.location.Count
+	} else if t.presentCount() != t.location.Count {
+		return false
+	}
+	return t.location == place
+}
+
+func (p *partition) take(place schemas.Location, moving, keepFiles bool) {
+	last, routed := p.tenure, newOutcome()
+	same := last != nil && last.covers(place)
+	if same {
 		routed = last.routed
 	}
 	if !moving {
 		routed.settle(nil)
 	}
-	if last != nil && last.location == location && !last.reached.failed() && !last.rejected.Load() {
-		return last, nil
+	if !same || last.reached.failed() || last.rejected.Load() {
+		t := p.newTenure(place, routed)
+		t.keepFiles = keepFiles
+		p.succeed(last, t)
 	}
-	t := p.newTenure(location, routed)
-	t.keepFiles = keepFiles
-	if last != nil {
+}
+
+// succeed ends the last tenure, if there is one, and runs t after it.
+func (p *partition) succeed(last, t *tenure) {
+	if location := t.location; last != nil {
 		if last.location.Mode == location.Mode && location.Mode != schemas.Attached {
 			last.reached.settle(schemas.Errorf(schemas.CodeUnavailable, "partition %s has been given a later ballot meanwhile", location.Partition))
 		}
@@ -98,13 +131,17 @@ func (p *partition) begin(location schemas.Location, keepFiles bool) (*tenure, e
 	}
 	p.tenure = t
 	go p.run(t, last)
-	return t, nil
 }
 
 func (p *partition) run(t, last *tenure) {
 	defer close(t.ended)
 	if last != nil {
 		<-last.ended
+	}
+	p.activate(t)
+	if t.learner != nil {
+		t.learner.run()
+		return
 	}
 	if t.location.Mode == schemas.Attached {
 		p.stayAttached(t)
@@ -182,13 +219,18 @@ func (p *partition) attach(t *tenure) error {
 		return err
 	}
 	p.store.Trim(next.committed)
-	// Nothing of the old attachment may write files while they are sorted out.
-	p.unload()
-	if err := p.shelf.Keep(next.committed.Layers()); err != nil {
-		p.log.Warn("cannot delete layer files that are no longer needed", "error", err)
+	if learnt := p.adopt(next); learnt != nil {
+		next = learnt
+	} else {
+		// Nothing of the old attachment may write files while they are sorted out.
+		p.unload()
+		p.keep(next.committed.Layers())
+		next.start()
 	}
-	next.start()
+	next.inherit()
 	p.attachment.Store(next)
+	next.narrow(t.presentCount()) // It may have been split while it was loading.
+	nudge(p.changed)
 	p.log.Info("attached", "ballot", t.location.Ballot, "txn", next.txn.ID(), "resumed", next.resumed, "timelines", len(next.committed.Indexes))
 	return nil
 }
@@ -227,9 +269,19 @@ func (p *partition) release(t *tenure, tasks *sync.WaitGroup) error {
 	return nil
 }
 
+func (p *partition) keep(layers []remote.Layer) {
+	if err := p.shelf.Keep(layers); err != nil {
+		p.log.Warn("cannot delete layer files that are no longer needed", "error", err)
+	}
+}
+
 func (p *partition) unload() {
-	if a := p.attachment.Swap(nil); a != nil {
+	a := p.attachment.Swap(nil)
+	if a != nil {
 		a.close()
+	}
+	if learnt := p.learnt.Swap(nil); learnt != nil && learnt != a {
+		learnt.close()
 	}
 }
 

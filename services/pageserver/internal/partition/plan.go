@@ -15,6 +15,8 @@ import (
 type plan struct {
 	rounds   []*round
 	base     *remote.State
+	owner    schemas.PartitionRef
+	count    schemas.PartitionCount
 	settings schemas.TenantSettings
 	deleted  []schemas.TimelineID
 	names    map[schemas.TimelineID]string
@@ -47,6 +49,8 @@ func (a *Attachment) plan(waiting []*round) *plan {
 			p.changed = append(p.changed, change{l.Identity, stored})
 		}
 	}
+	// The share is read after the files, so that it claims no page that they lack.
+	p.owner, p.count = a.location.Partition, a.Share().Count
 	if len(p.rounds) == 0 && (!p.worthwhile() || a.holds.Load() > 0) {
 		return nil
 	}
@@ -54,11 +58,11 @@ func (a *Attachment) plan(waiting []*round) *plan {
 	return p
 }
 
-// worthwhile is true once layers, timelines or settings have changed. A cutoff alone waits
+// worthwhile is true once layers, timelines, settings or the share have changed. A cutoff alone waits
 // for those: with the passing of time it moves on an idle timeline too.
 func (p *plan) worthwhile() bool {
-	timelines := len(p.kept) + len(p.changed)
-	return timelines != len(p.base.Indexes) || timelines > 0 && p.settings != p.base.Manifest.Settings ||
+	timelines, last := len(p.kept)+len(p.changed), &p.base.Manifest
+	return timelines != len(p.base.Indexes) || timelines > 0 && (p.settings != last.Settings || p.count != last.Count || p.owner != last.Partition) ||
 		slices.ContainsFunc(p.changed, func(c change) bool { return !sameFiles(p.base.Indexes[c.identity.ID], c.Stored) })
 }
 

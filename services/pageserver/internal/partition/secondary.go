@@ -28,6 +28,7 @@ const (
 type secondary struct {
 	partition *partition
 	due       chan struct{}
+	warmed    atomic.Pointer[remote.State] // The commit of its last round.
 
 	// Only run uses these.
 	told, holder string // The holder's URL: of the latest location, and as last known.
@@ -61,6 +62,8 @@ func (s *secondary) run(ctx context.Context) {
 		s.mu.Unlock()
 		txn := s.state.Ref.Txn
 		err := s.round(ctx, w)
+		s.warmed.Store(s.state)
+		nudge(s.partition.changed)
 		if w != nil {
 			w.settle(err)
 		}

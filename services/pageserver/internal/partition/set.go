@@ -163,6 +163,8 @@ func checkLocation(l schemas.Location) error {
 		return schemas.Errorf(schemas.CodeInvalid, "%q is not a mode: use attached, secondary or detached", l.Mode)
 	case l.Mode == schemas.Attached && (bits.OnesCount32(uint32(l.Count)) != 1 || uint32(l.Partition.Index) >= uint32(l.Count)):
 		return schemas.Errorf(schemas.CodeInvalid, "there is no partition %d of %d: the count must be a power of two, above the index", l.Partition.Index, l.Count)
+	case l.Splitting && (l.Count.Check() != nil || (2*l.Count).Check() != nil || uint32(l.Partition.Index) >= uint32(l.Count)):
+		return schemas.Errorf(schemas.CodeInvalid, "cannot split partition %d of %d: the count must be a power of two, above the index and below %d", l.Partition.Index, l.Count, schemas.MaxPartitions)
 	}
 	return nil
 }
@@ -187,7 +189,7 @@ func (s *Set) partition(ref schemas.PartitionRef) *partition {
 	log, dir := slog.With("partition", ref.String()), filepath.Join(s.env.Dir, statesDir, folderOf(ref))
 	p := &partition{
 		set: s, ref: ref, log: log, shelf: s.library.Shelf(s.dirOf(ref)), bookmarks: bookmarker{dir: dir, log: log},
-		uplink: &uplink{Store: s.env.Store, life: s.life, settle: s.env.PutSettle},
+		changed: make(chan struct{}, 1), uplink: &uplink{Store: s.env.Store, life: s.life, settle: s.env.PutSettle},
 	}
 	p.uplink.doubted.Store(&s.started)
 	p.store, p.shelf.Missing = remote.Mirror{Store: p.uplink, Dir: filepath.Join(dir, documentsDir)}, p.explainMissing
@@ -232,7 +234,7 @@ func (s *Set) ForWrites(ref schemas.PartitionRef, ballot schemas.Ballot) (*Attac
 		return nil, schemas.Errorf(schemas.CodeStale, "partition %s is not attached to pageserver %d at ballot %d: look up its placement again", ref, s.env.Node, ballot)
 	case t.reached.failed():
 		return nil, t.reached.err
-	case a == nil || a.location.Ballot != ballot:
+	case a == nil || a.location.Ballot != ballot || a == a.partition.learnt.Load():
 		return nil, schemas.Errorf(schemas.CodeUnavailable, "pageserver %d is still loading partition %s", s.env.Node, ref)
 	}
 	return a, nil

@@ -17,7 +17,7 @@ import (
 func Audit(ctx context.Context, store objectstore.Store, partition schemas.PartitionRef, ref schemas.ManifestRef, read func(key string)) (*State, map[string]error, error) {
 	s := &State{Ref: ref, Indexes: map[schemas.TimelineID]*Index{}}
 	err := fetch(ctx, store, Ref{ref.Key, ref.SHA256}, formatManifest, &s.Manifest)
-	if err == nil && (s.Manifest.Partition != partition || s.Manifest.Txn != ref.Txn) {
+	if err == nil && (!s.Manifest.serves(partition) || s.Manifest.Txn != ref.Txn) {
 		err = schemas.Errorf(schemas.CodeBroken, "%s is the manifest of partition %s and txn %d", ref.Key, s.Manifest.Partition, s.Manifest.Txn)
 	}
 	if schemas.Retryable(err) {

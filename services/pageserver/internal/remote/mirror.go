@@ -52,12 +52,30 @@ func (m Mirror) read(ctx context.Context, ref Ref) ([]byte, error) {
 	return raw, err
 }
 
+// Share copies the documents of a state that another mirror has.
+func (m Mirror) Share(from Mirror, state *State) {
+	for name := range state.digests() {
+		if _, err := os.Stat(filepath.Join(m.Dir, name)); err == nil {
+			continue
+		}
+		if raw, err := os.ReadFile(filepath.Join(from.Dir, name)); err == nil {
+			m.keep(raw)
+		}
+	}
+}
+
+// digests names the copies of the state's manifest and indexes.
+func (s *State) digests() map[string]bool {
+	names := map[string]bool{filepath.Base(s.Ref.SHA256): true}
+	for _, ref := range s.Manifest.Timelines {
+		names[filepath.Base(ref.SHA256)] = true
+	}
+	return names
+}
+
 // Trim deletes the copies that state does not need.
 func (m Mirror) Trim(state *State) {
-	needed := map[string]bool{state.Ref.SHA256: true}
-	for _, ref := range state.Manifest.Timelines {
-		needed[ref.SHA256] = true
-	}
+	needed := state.digests()
 	entries, _ := os.ReadDir(m.Dir) // What stays goes at a later Trim.
 	for _, entry := range entries {
 		if !needed[entry.Name()] {

@@ -28,7 +28,7 @@ func Load(ctx context.Context, store objectstore.Store, partition schemas.Partit
 	if err := fetch(ctx, store, Ref{ref.Key, ref.SHA256}, formatManifest, &s.Manifest); err != nil {
 		return nil, err
 	}
-	if s.Manifest.Partition != partition || s.Manifest.Txn != ref.Txn {
+	if !s.Manifest.serves(partition) || s.Manifest.Txn != ref.Txn {
 		return nil, schemas.Errorf(schemas.CodeInvalid, "%s is the manifest of partition %s and txn %d, not of %s and txn %d",
 			ref.Key, s.Manifest.Partition, s.Manifest.Txn, partition, ref.Txn)
 	}
@@ -43,6 +43,12 @@ func Load(ctx context.Context, store objectstore.Store, partition schemas.Partit
 		return nil, err
 	}
 	return s, s.check()
+}
+
+// serves reports whether the manifest is a partition's own, or that of a forebear which still had its pages.
+func (m *Manifest) serves(partition schemas.PartitionRef) bool {
+	return m.Partition == partition || m.Partition.Tenant == partition.Tenant && m.Count > 0 &&
+		schemas.PartitionHash(partition.Index).Partition(m.Count) == m.Partition.Index
 }
 
 // check refuses a state from which a read could get a wrong page.

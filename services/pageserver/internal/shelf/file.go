@@ -18,6 +18,7 @@ type file struct {
 	name  string
 
 	size     int64     // What it counts for in the budget; zero while it is not on the disk.
+	inode    *inode    // Nil unless another shelf has had a link to it.
 	unsent   bool      // It is the only copy, and is never evicted.
 	resident *resident // Nil unless it is open.
 	load     *load     // Set while it is being opened or fetched.
@@ -80,7 +81,9 @@ func (f *file) owe(sign int64) {
 
 func (f *file) resize(size int64) {
 	f.owe(-1)
-	f.shelf.library.charge(size - f.size)
+	if size != f.size {
+		f.shelf.library.charge(size - f.unlink())
+	}
 	f.size = size
 	f.owe(+1)
 	f.refile()

@@ -46,6 +46,8 @@ type Library struct {
 	closing  []*os.File    // Closed by unlock, since closing a deleted file frees its blocks.
 	changed  chan struct{} // Closed when there may be more room; nil while nobody waits.
 
+	linked map[string]*file // By name: files with several links that were found on the disk.
+
 	lingering  int // Files that go once the garbage collector finds them unreachable.
 	sweeper    *time.Timer
 	sweepPause time.Duration
@@ -53,7 +55,7 @@ type Library struct {
 
 // NewLibrary returns a Library that keeps cacheSize bytes of layers' indexes in memory.
 func NewLibrary(store objectstore.Store, cacheSize int64) *Library {
-	l := &Library{store: store, cache: layer.NewIndexCache(cacheSize), downloads: make(chan struct{}, downloadsInFlight)}
+	l := &Library{store: store, cache: layer.NewIndexCache(cacheSize), downloads: make(chan struct{}, downloadsInFlight), linked: map[string]*file{}}
 	return l.On(Disk{})
 }
 

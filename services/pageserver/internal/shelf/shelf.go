@@ -48,7 +48,7 @@ func (l *Library) Shelf(dir string) *Shelf {
 		if info, err := entry.Info(); err == nil {
 			l.locked(func() {
 				f := s.file(entry.Name())
-				if f.resize(info.Size()); f.cold != nil {
+				if f.found(info); f.cold != nil {
 					l.cold.MoveToFront(f.cold)
 				}
 			})
