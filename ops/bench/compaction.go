@@ -178,17 +178,22 @@ func (c *noisy) scan() (ms float64, err error) {
 var counterLine = regexp.MustCompile(`(?m)^varve_pageserver_(\w+)_total(?:\{.*\})? (\S+)$`)
 
 func (c *noisy) counters() (map[string]float64, error) {
-	response, err := http.Get(c.pageserver + "/metrics")
-	if err != nil {
-		return nil, err
-	}
-	defer response.Body.Close()
-	text, err := io.ReadAll(response.Body)
+	text, err := scrape(c.pageserver)
 	counters := map[string]float64{}
-	for _, match := range counterLine.FindAllStringSubmatch(string(text), -1) {
+	for _, match := range counterLine.FindAllStringSubmatch(text, -1) {
 		if err == nil {
 			counters[match[1]], err = strconv.ParseFloat(match[2], 64)
 		}
 	}
 	return counters, err
+}
+
+func scrape(api string) (string, error) {
+	response, err := http.Get(api + "/metrics")
+	if err != nil {
+		return "", err
+	}
+	defer response.Body.Close()
+	text, err := io.ReadAll(response.Body)
+	return string(text), err
 }
