@@ -1,6 +1,7 @@
 package partition
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"testing"
@@ -131,10 +132,40 @@ func TestReadThatASplitOvertakesIsRefused(t *testing.T) {
 	}
 }
 
-// hookedToy calls a function in the middle of each read.
+func TestIngestThatASplitOvertakesCanFinishItsRecord(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := quietWorld(t)
+		foreign, resume, read := w.someRelation(false), make(chan struct{}), make(chan error, 1)
+		w.env.Format = hookedToy{rebuilding: new(func() {}), feeding: func(store kv.Writer) {
+			<-resume
+			_, err := store.Get(t.Context(), nil, toyKey(foreign, 0), toyStart) // As the copy of a database does.
+			read <- err
+		}}
+		w.moveTo(w.newNode(2))
+		w.write(mainID, 1, foreign, 1)
+		synctest.Wait()
+		a, main, compacted := w.attachment(), w.loaded(mainID), make(chan error)
+		a.Serve(2)
+		go func() {
+			_, err := a.compact(t.Context(), main, timeline.Thorough)
+			compacted <- err
+		}()
+		synctest.Wait()
+		close(resume)
+		w.must(errors.Join(<-read, <-compacted))
+	})
+}
+
+// hookedToy calls functions in the middle of each read, and before ingest's first Feed.
 type hookedToy struct {
 	toy
 	rebuilding *func()
+	feeding    func(kv.Writer)
+}
+
+func (h hookedToy) NewIngest(ctx context.Context, w kv.Writer, share kv.Share, origin schemas.LogOrigin, from schemas.LSN) (Ingest, error) {
+	h.feeding(w)
+	return h.toy.NewIngest(ctx, w, share, origin, from)
 }
 
 func (h hookedToy) Rebuild(dst []byte, key schemas.Key, versions []kv.Version) ([]byte, error) {
