@@ -59,6 +59,7 @@ func (a *Attachment) ingest(ctx context.Context, l *line) error {
 	next := t.LastRecord()
 	// It is made at the first WAL, so that an idle timeline fetches no layer.
 	var in Ingest
+	label := metrics.OfPartition(a.location.Partition.Index)
 	deliver := func(at schemas.LSN, wal []byte) error {
 		err := t.Apply(ctx, func() (_ schemas.LSN, err error) {
 			if at != next {
@@ -72,7 +73,10 @@ func (a *Attachment) ingest(ctx context.Context, l *line) error {
 			next += schemas.LSN(len(wal))
 			metrics.IngestedBytes.Add(ctx, int64(len(wal)))
 			in.Narrow(a.Share())
-			return in.Feed(ctx, wal)
+			end, err := in.Feed(ctx, wal)
+			metrics.ReceivedBytes.Add(ctx, int64(len(wal)), label)
+			metrics.DecodedBytes.Add(ctx, int64(max(end, t.LastRecord())-t.LastRecord()), label)
+			return end, err
 		})
 		if f := a.feeding.Load(); f != nil && err == nil {
 			f.pass(l, at, wal)
