@@ -6,11 +6,12 @@ import (
 	"testing"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pgproc/pgtest"
 	"github.com/pgvarve/varve/services/postgres/redo"
 	"github.com/pgvarve/varve/services/postgres/wal"
 )
 
-// blockIDs lists each record type that redo replays, with the blocks it can have. It leaves
+// blockIDs lists each record type of version 15 that redo replays, with the blocks it can have. It leaves
 // out those that always come as an image.
 var blockIDs = map[string][]int{
 	"Heap/INSERT": {0}, "Heap/INSERT+INIT": {0}, "Heap/DELETE": {0}, "Heap/HOT_UPDATE": {0},
@@ -130,13 +131,13 @@ var segmentEdits = []string{"Gin segment deleted", "Gin segment inserted", "Gin 
 var compressions = []string{"none", "pglz", "lz4", "zstd"}
 
 // casesOf names what a block exercises. An image counts for no redo routine.
-func casesOf(rec *wal.Record, b wal.Block) []string {
+func (r *replay) casesOf(rec *wal.Record, b wal.Block) []string {
 	if b.Image.Apply {
 		return []string{"image/" + compressions[b.Image.Compression], fmt.Sprintf("image with hole %t", b.Image.HoleLength > 0), "image in " + rec.Rmgr.String()}
 	}
 	name := rec.Name()
 	cases := []string{fmt.Sprintf("%s/block%d", name, b.ID)}
-	for _, v := range variants {
+	for _, v := range r.variants {
 		if v.record == name && v.matches(rec.Main) {
 			cases = append(cases, v.record+" "+v.name)
 		}
@@ -173,15 +174,16 @@ func (r *replay) require(t *testing.T, cases ...string) {
 
 func TestEveryRecordTypeIsExercisedWithoutAnImage(t *testing.T) {
 	r := checked(t)
-	for name, ids := range blockIDs {
+	for name, ids := range blockIDsOf(pgtest.Version(t)) {
 		for _, id := range ids {
 			r.require(t, fmt.Sprintf("%s/block%d", name, id))
 		}
 	}
-	for _, v := range variants {
+	for _, v := range r.variants {
 		r.require(t, v.record+" "+v.name)
 	}
 	r.require(t, segmentEdits...)
+	r.require(t, mapPages(t)...)
 	r.require(t, "Heap/INSERT clears 3", "Heap/DELETE clears 3", "Heap/UPDATE clears 3", "Heap/HOT_UPDATE clears 3",
 		"Heap2/MULTI_INSERT clears 3", "Heap/LOCK clears 2")
 }
@@ -190,12 +192,14 @@ func TestEveryRecordTypeIsExercisedWithoutAnImage(t *testing.T) {
 // cannot join the dispatch table without joining blockIDs.
 func TestOnlyListedRecordTypesAreAcceptedAndOthersAreNamed(t *testing.T) {
 	image := wal.Image{Data: make([]byte, schemas.PageSize), Apply: true}
+	version := pgtest.Version(t)
+	ids := blockIDsOf(version)
 	for rmgr := range 256 {
 		for op := range 16 {
-			rec := &wal.Record{Version: 15, Rmgr: wal.Rmgr(rmgr), Info: uint8(op << 4), Blocks: []wal.Block{{Image: image}}}
+			rec := &wal.Record{Version: version, Rmgr: wal.Rmgr(rmgr), Info: uint8(op << 4), Blocks: []wal.Block{{Image: image}}}
 			kept := []byte("kept")
 			change, _, err := redo.AppendChange(kept, rec, 0)
-			if _, listed := blockIDs[rec.Name()]; listed {
+			if _, listed := ids[rec.Name()]; listed {
 				must(t, err)
 				continue
 			}

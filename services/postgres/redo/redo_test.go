@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pgproc/pgtest"
 	"github.com/pgvarve/varve/services/postgres/redo"
 	"github.com/pgvarve/varve/services/postgres/wal"
 	"github.com/pgvarve/varve/services/postgres/waltest"
@@ -70,7 +71,10 @@ func TestImagesInEveryCompressionRestoreTheServersPages(t *testing.T) {
 	r := imaged(t)
 	r.wantNoFaults(t)
 	r.wantStoredPages(t)
-	r.require(t, "image/none", "image/pglz", "image/lz4", "image/zstd", "image with hole true", "image with hole false",
+	for _, compression := range compressionsOf(pgtest.Version(t)) {
+		r.require(t, "image/"+compression)
+	}
+	r.require(t, "image with hole true", "image with hole false",
 		"image in XLOG", "image in Heap", "image in Heap2", "image in Btree", "image in Generic",
 		"image in Hash", "image in Gin", "image in Gist", "image in SPGist", "image in BRIN")
 }

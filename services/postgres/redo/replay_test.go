@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pgproc/pgtest"
 	"github.com/pgvarve/varve/services/postgres/redo"
 	"github.com/pgvarve/varve/services/postgres/wal"
 	"github.com/pgvarve/varve/services/postgres/waltest"
@@ -44,6 +45,7 @@ func (s sample) block() schemas.BlockNumber { return s.rec.Blocks[s.index].Numbe
 // from the images that they are compared with, so a fault cannot be papered over.
 type replay struct {
 	capture  *waltest.Capture
+	variants []variant
 	pages    map[address][]byte
 	seen     map[string]int // By case: see casesOf.
 	samples  []sample       // One for each record type and block ID, and each variant.
@@ -54,8 +56,8 @@ type replay struct {
 var replays = map[string]*replay{}
 
 func cached(t testing.TB, name string, options waltest.Options) *replay {
-	if replays[name] == nil {
-		r := &replay{pages: map[address][]byte{}, seen: map[string]int{}}
+	if name = fmt.Sprint(name, pgtest.Version(t)); replays[name] == nil {
+		r := &replay{variants: variantsOf(pgtest.Version(t)), pages: map[address][]byte{}, seen: map[string]int{}}
 		r.capture = waltest.Run(t, options, waltest.Heap, waltest.Btree, waltest.Hash, waltest.Gin, waltest.Gist,
 			waltest.SPGist, waltest.BRIN, waltest.Catalog, waltest.Images)
 		for rec := range r.capture.Records(t) {
@@ -68,8 +70,12 @@ func cached(t testing.TB, name string, options waltest.Options) *replay {
 
 // checked runs as an endpoint does, but every record also carries the pages it left.
 func checked(t testing.TB) *replay {
+	compression := "lz4"
+	if !slices.Contains(compressionsOf(pgtest.Version(t)), compression) {
+		compression = "off"
+	}
 	return cached(t, "checked", waltest.Options{Checksums: true,
-		Settings: []string{"full_page_writes=off", "wal_consistency_checking=all", "wal_compression=lz4"}})
+		Settings: []string{"full_page_writes=off", "wal_consistency_checking=all", "wal_compression=" + compression}})
 }
 
 // imaged runs with images that replace redo, and with the additions of logical decoding.
@@ -80,7 +86,7 @@ func imaged(t testing.TB) *replay {
 // allSamples has each record type's blocks and variants, and an image in each compression.
 func allSamples(t testing.TB) []sample {
 	samples := slices.Clone(checked(t).samples)
-	for _, compression := range compressions {
+	for _, compression := range compressionsOf(pgtest.Version(t)) {
 		if name := "image/" + compression; !slices.ContainsFunc(samples, func(s sample) bool { return s.name == name }) {
 			samples = append(samples, imaged(t).sample(t, name))
 		}
@@ -98,15 +104,16 @@ func (r *replay) page(at address) []byte {
 }
 
 func (r *replay) play(t testing.TB, rec *wal.Record) {
+	// The blocks go first, so that a map page among them is right by its own change.
+	for i := range rec.Blocks {
+		r.playBlock(t, rec, i)
+	}
 	for _, c := range redo.VisibilityClears(nil, rec) {
 		r.seen[fmt.Sprintf("%s clears %d", rec.Name(), c.Bits)]++
 		r.clearMap(c.Rel, c.Block, c.Bits)
 	}
 	if rec.Rmgr == wal.RmgrStorage && rec.Op() == opTruncate {
 		r.truncate(rec.Main)
-	}
-	for i := range rec.Blocks {
-		r.playBlock(t, rec, i)
 	}
 }
 
@@ -122,7 +129,7 @@ func (r *replay) playBlock(t testing.TB, rec *wal.Record, index int) {
 	if standsAlone {
 		copy(page, bytes.Repeat([]byte{0xA5}, len(page)))
 	}
-	cases := casesOf(rec, b)
+	cases := r.casesOf(rec, b)
 	// A later one meets a fuller page than the first.
 	if n := r.seen[cases[0]]; n == 0 || n == 10 {
 		r.samples = slices.DeleteFunc(r.samples, func(s sample) bool { return s.name == cases[0] })

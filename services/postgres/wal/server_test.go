@@ -13,17 +13,19 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pgproc"
+	"github.com/pgvarve/varve/services/pgproc/pgtest"
 	"github.com/pgvarve/varve/services/postgres/wal"
 	"github.com/pgvarve/varve/services/postgres/waltest"
 )
 
-var capture *waltest.Capture
+var captures = map[schemas.PGVersion]*waltest.Capture{}
 
 func captured(t testing.TB) *waltest.Capture {
-	if capture == nil {
-		capture = waltest.Run(t, waltest.Options{Settings: []string{"wal_level=logical"}}, waltest.Heap, waltest.Images, waltest.Catalog)
+	version := pgtest.Version(t)
+	if captures[version] == nil {
+		captures[version] = waltest.Run(t, waltest.Options{Settings: []string{"wal_level=logical"}}, waltest.Heap, waltest.Images, waltest.Catalog)
 	}
-	return capture
+	return captures[version]
 }
 
 // dump returns pg_waldump's lines for a log. It is given only the first segment's name,
@@ -73,6 +75,10 @@ func summarize(rec *wal.Record) string {
 		text += fmt.Sprintf(" #%d %d/%d/%d %s %d %t", b.ID, b.Rel.Tablespace, b.Rel.Database, b.Rel.Relation, fork, b.Number, b.Image.Apply)
 	}
 	return text
+}
+
+func TestScenarioLaterVersionsMatchPGWaldump(t *testing.T) {
+	pgtest.OnLater(t, TestRecordsMatchPGWaldump)
 }
 
 func TestRecordsMatchPGWaldump(t *testing.T) {

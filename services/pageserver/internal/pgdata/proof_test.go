@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/postgres/sqlgen"
 	"github.com/pgvarve/varve/services/postgres/wal"
 	"github.com/pgvarve/varve/services/postgres/waltest"
@@ -28,11 +29,11 @@ var handBuilt = map[string]struct {
 }
 
 // recordTypes lists every type that the decoder has a name for.
-func recordTypes() map[string]bool {
+func recordTypes(version schemas.PGVersion) map[string]bool {
 	types := map[string]bool{}
 	for rmgr := range wal.RmgrLogicalMessage + 1 {
 		for op := range uint8(16) {
-			if name := typeOf(&wal.Record{Rmgr: rmgr, Info: op << 4}); !strings.Contains(name, "/0x") {
+			if name := typeOf(&wal.Record{Version: version, Rmgr: rmgr, Info: op << 4}); !strings.Contains(name, "/0x") {
 				types[name] = true
 			}
 		}
@@ -59,7 +60,7 @@ func TestEveryRecordTypeLeavesWhatAStandbyHas(t *testing.T) {
 	s.stop()
 	s.compareWithStandby(t, 3)
 
-	missing := recordTypes()
+	missing := recordTypes(s.origin.PGVersion)
 	s.eachRecord(func(rec *wal.Record) { delete(missing, typeOf(rec)) })
 	for name := range missing {
 		if handBuilt[name].reason == "" {

@@ -40,15 +40,16 @@ type timeline struct {
 	random  *rand.Rand
 }
 
-var freshTar []byte // Tests run one at a time, and share one initdb.
+var freshTars = map[schemas.PGVersion][]byte{} // Tests run one at a time, and share one initdb.
 
 func freshCluster(t *testing.T) []byte {
-	if freshTar == nil {
+	version := pgtest.Version(t)
+	if freshTars[version] == nil {
 		s := pgtest.Init(t)
 		runTool(t, s, "pg_resetwal", "--wal-segsize=1", s.Home.Inside("data"))
-		freshTar = tarOf(t, s.DataDir)
+		freshTars[version] = tarOf(t, s.DataDir)
 	}
-	return freshTar
+	return freshTars[version]
 }
 
 func tarOf(t *testing.T, dir string) []byte { return tarOfFiles(t, os.DirFS(dir)) }

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/postgres/waltest"
 )
 
 func TestCountersCrossTheirWraparoundPoints(t *testing.T) {
@@ -57,7 +58,7 @@ func nearWraparound(t *testing.T, xid uint32, settings ...string) *server {
 	s.freezeAll() // Frozen rows stay visible whatever the next XID is.
 	tl = s.reimport(func(dir string) {
 		runTool(t, s.pg, "pg_resetwal", "-x", fmt.Sprint(xid), "-u", fmt.Sprint(xid), "-m", fmt.Sprintf("%d,%d", multi, multi), "-O", fmt.Sprint(member), dir)
-		runTool(t, s.pg, "pg_checksums", "--enable", "--no-sync", dir)
+		waltest.SetChecksums(t, s.pg, true)
 		for which, page := range []uint32{xid / xidsPerPage, multi / multisPerPage, member / membersPerPage} {
 			folder := s.pg.Home.Path("data", slruFolders[which])
 			check(t, os.Remove(folder+"/0000"))

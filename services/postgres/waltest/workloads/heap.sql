@@ -79,6 +79,14 @@ VACUUM copied;
 COPY copied (id) FROM STDIN;
 VACUUM copied;
 
+-- One page on which a VACUUM redirects, kills, frees and freezes.
+CREATE TABLE tidied (id int PRIMARY KEY, n int);
+INSERT INTO tidied SELECT generate_series(1, 20);
+UPDATE tidied SET n = 1 WHERE id = 1;
+UPDATE tidied SET n = 2 WHERE id = 1;
+DELETE FROM tidied WHERE id = 2;
+VACUUM (FREEZE) tidied;
+
 -- The run ends with bits cleared, so that the stored map shows them too.
 SELECT FROM rows WHERE id = 1 FOR UPDATE;
 DELETE FROM rows WHERE id = 201;

@@ -14,13 +14,14 @@ UPDATE pictured SET body = body || 'pglz' WHERE id % 50 = 1;
 CREATE INDEX ON pictured (body);
 VACUUM pictured;
 
-SET wal_compression = lz4;
+-- A server may be built without these two.
+SELECT set_config(name, 'lz4', false) FROM pg_settings WHERE name = 'wal_compression' AND 'lz4' = ANY (enumvals);
 CHECKPOINT;
 UPDATE pictured SET body = body || 'lz4' WHERE id % 50 = 2;
 CREATE INDEX ON pictured (body);
 VACUUM pictured;
 
-SET wal_compression = zstd;
+SELECT set_config(name, 'zstd', false) FROM pg_settings WHERE name = 'wal_compression' AND 'zstd' = ANY (enumvals);
 CHECKPOINT;
 UPDATE pictured SET body = body || 'zstd' WHERE id % 50 = 3;
 CREATE INDEX ON pictured (body);
