@@ -17,7 +17,7 @@ func TestReadinessShowsAStoreThatFails(t *testing.T) {
 	if err != nil || store.Delete(t.Context(), []string{"key"}) == nil {
 		t.Fatalf("the store does not fail: %v", err)
 	}
-	if err := (Config{Store: store}).ready(t.Context(), nil, true); err == nil || !strings.Contains(err.Error(), "the object store") {
+	if err := (Config{Store: store}).ready(t.Context(), nil, nil, true); err == nil || !strings.Contains(err.Error(), "the object store") {
 		t.Fatalf("got %v", err)
 	}
 }
