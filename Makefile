@@ -4,18 +4,24 @@ WORKFLOWCHECK := go.temporal.io/sdk/contrib/tools/workflowcheck@v0.6.0
 VERSITYGW     := github.com/versity/versitygw/cmd/versitygw@v1.8.0
 # The tests' other versions of PostgreSQL, from conda-forge.
 POSTGRESQL    := postgresql=16.14 postgresql=17.10 postgresql=18.6
+# The tools that check ops/deploy, from there too.
+DEPLOY_TOOLS  := kubernetes-helm=4.2.0 docker-compose=5.5.1
+DIST          := dist
 
 export AWS_EC2_METADATA_DISABLED := true
 # Every target compiles one way, so all of them, in any checkout, share one build cache.
 # With VCS stamps or debug tables, every commit would relink the Temporal server, and slowly.
 export GOFLAGS := -trimpath -buildvcs=false -ldflags=-w -gcflags=all=-dwarf=false
 
-.PHONY: build demo test scenarios lint bench soak packages test-packages clean
+.PHONY: build dist demo test scenarios lint bench soak packages test-packages clean
 .NOTPARALLEL:
 
 build:
 	@test -x bin/varve-temporal || echo "The first build compiles the Temporal server, which takes several minutes."
 	go build -o bin/ ./ops/cmd/...
+
+dist: build
+	@ops/scripts/dist.sh "$(DIST)"
 
 demo: packages build
 	@ops/scripts/demo.sh
@@ -43,6 +49,7 @@ soak: scenarios
 	VARVE_SIM_SEEDS=1000000 go test -count=1 -timeout=2h -run=NoSchedule ./services/safekeeper/internal/consensus
 	VARVE_SIM_MUTANTS=1 go test -count=1 -timeout=1h -run=Catches ./services/safekeeper/internal/consensus
 	VARVE_MODEL_LARGE=1 go test -count=1 -timeout=1h ./ops/models
+	go test -count=1 -timeout=1h -tags=soak -run=GoInstall ./ops/e2e
 	go test -count=1 -timeout=1h -tags=soak -run=TenThousand ./worker
 	go test -count=10 -timeout=3h -run='Survive|Relocat' ./ops/e2e
 	VARVE_PATIENT_KILLS=1 go test -count=1 -timeout=2h -tags=soak -run='Failover|Upkeep|SoakSafekeepers|LostCatalog' ./ops/e2e
@@ -52,8 +59,8 @@ packages:
 	@ops/scripts/packages.sh postgresql-15 postgresql-client-15 fuse3
 
 test-packages: packages .tools/versitygw
-	@ops/scripts/conda.sh $(POSTGRESQL) >/dev/null
-	@ops/scripts/packages.sh chromium spin gcc
+	@ops/scripts/conda.sh $(POSTGRESQL) $(DEPLOY_TOOLS) >/dev/null
+	@ops/scripts/packages.sh chromium spin gcc systemd
 
 .tools/golangci-lint: TOOL := $(GOLANGCI_LINT)
 .tools/workflowcheck: TOOL := $(WORKFLOWCHECK)

@@ -6,6 +6,7 @@ present() {
 	case "$1" in
 	postgresql-15) [ -n "${VARVE_PG_BIN:-}" ] || [ -x /usr/lib/postgresql/15/bin/postgres ] || [ -x /usr/pgsql-15/bin/postgres ] ;;
 	postgresql-client-15) command -v psql ;;
+	systemd) command -v systemd-analyze ;;
 	fuse3) command -v fusermount3 ;;
 	*) command -v "$1" ;;
 	esac >/dev/null

@@ -15,7 +15,6 @@ import (
 	"github.com/pgvarve/varve/services/compute/internal/endpoint"
 	"github.com/pgvarve/varve/services/compute/internal/gateway"
 	controller "github.com/pgvarve/varve/services/controller/client"
-	"github.com/pgvarve/varve/services/rest"
 	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
 )
 
@@ -112,11 +111,7 @@ func (a *agent) setSafekeepers(ref schemas.TimelineRef, route schemas.Safekeeper
 // join registers the agent, and launches the endpoints that it should run. It does not
 // wait for them: one branch without a quorum must not keep the agent from being ready.
 func (a *agent) join(ctx context.Context, node schemas.Node) error {
-	var assignment schemas.Assignment
-	err := rest.Retry(ctx, func() (err error) {
-		assignment, err = a.controller.Register(ctx, schemas.RoleCompute, node)
-		return err
-	})
+	assignment, err := a.register(ctx, node)
 	if err != nil {
 		return fmt.Errorf("cannot register with the controller at %s: %w", a.config.Controller, err)
 	}

@@ -26,10 +26,16 @@ func (a *app) serve() *cobra.Command {
 
 // server is a command that runs a role, and fills in node first.
 func (a *app) server(role schemas.Role, short string, node *rest.NodeConfig, run func(context.Context) error) *cobra.Command {
-	var level slog.Level
+	var (
+		level slog.Level
+		check bool
+	)
 	cmd := command(string(role), short, func(ctx context.Context, _ []string) error {
 		if a.token == "" {
 			return usagef("a %s needs the cluster's token: set VARVE_TOKEN or VARVE_TOKEN_FILE", role)
+		}
+		if check {
+			return a.print(struct{}{}, func(t table) { t.row("The settings are known, and complete.") })
 		}
 		node.Dir, node.Controller, node.Token = a.dir, a.api, schemas.Secret(a.token)
 		flush, err := telemetry.Setup(ctx, role, max(node.ID, 1), level)
@@ -46,6 +52,7 @@ func (a *app) server(role schemas.Role, short string, node *rest.NodeConfig, run
 		return err
 	})
 	cmd.Flags().TextVar(&level, "log-level", slog.LevelInfo, "debug, info, warn or error")
+	cmd.Flags().BoolVar(&check, "check", false, "only check that its flags and variables are known and complete, and contact nothing")
 	requiredString(cmd, &node.Listen, "listen", "the host:port of its REST API")
 	return cmd
 }
