@@ -94,7 +94,10 @@ func Run(ctx context.Context, config Config) error {
 		if err := conn.Await(groupCtx); err != nil && groupCtx.Err() == nil {
 			return err
 		}
-		return poll(groupCtx, temporal, steps, &polling)
+		index := &searchIndex{temporal: temporal, namespace: conn.Namespace}
+		index.look(groupCtx)
+		group.Go(func() error { index.keep(groupCtx); return nil })
+		return poll(groupCtx, temporal, steps, &labeller{searchable: index.usable.Load}, &polling)
 	})
 	return group.Wait()
 }
@@ -122,14 +125,14 @@ func (c Config) check() error {
 }
 
 // poll runs tasks until ctx ends, or Temporal turns the worker away for good.
-func poll(ctx context.Context, temporal client.Client, steps *activities.Steps, polling *atomic.Bool) error {
+func poll(ctx context.Context, temporal client.Client, steps *activities.Steps, labels *labeller, polling *atomic.Bool) error {
 	fatal := make(chan error, 1)
 	started := make(chan sdk.Worker, 1)
 	// Start takes no context, and may block while Temporal is down.
 	go func() {
 		defer close(started)
 		_ = rest.Retry(ctx, func() error { // It fails only once ctx has ended.
-			worker := newWorker(temporal, steps, fatal)
+			worker := newWorker(temporal, steps, labels, fatal)
 			if err := worker.Start(); err != nil {
 				return err
 			}
@@ -160,9 +163,9 @@ func poll(ctx context.Context, temporal client.Client, steps *activities.Steps, 
 	}
 }
 
-func newWorker(temporal client.Client, steps *activities.Steps, fatal chan<- error) sdk.Worker {
+func newWorker(temporal client.Client, steps *activities.Steps, labels *labeller, fatal chan<- error) sdk.Worker {
 	worker := sdk.New(temporal, schemas.TaskQueue, sdk.Options{
-		Interceptors:                       []interceptor.WorkerInterceptor{activities.Interceptor(), activities.Guard(steps)},
+		Interceptors:                       []interceptor.WorkerInterceptor{labels, activities.Interceptor(), activities.Guard(steps)},
 		StickyScheduleToStartTimeout:       stickyTimeout,
 		DeadlockDetectionTimeout:           deadlockTimeout,
 		MaxConcurrentActivityExecutionSize: maxActivities,
