@@ -39,6 +39,7 @@ func (s *server) api() *rest.Server {
 	rest.Handle(api, "GET "+timelineRoute+"/layers", s.layers)
 	rest.Handle(api, "DELETE "+timelineRoute, s.deleteTimeline)
 	api.Mux.HandleFunc("GET "+timelineRoute+"/snapshot", s.snapshot)
+	s.childRoutes(api)
 	return api
 }
 
@@ -51,12 +52,8 @@ func (s *server) status(r *http.Request, _ rest.None) (client.Status, error) {
 }
 
 func (s *server) setLocation(r *http.Request, location schemas.Location) (rest.None, error) {
-	ref, err := rest.PartitionOf(r)
-	if err != nil {
+	if err := checkPath(r, location); err != nil {
 		return rest.None{}, err
-	}
-	if ref != location.Partition {
-		return rest.None{}, schemas.Errorf(schemas.CodeInvalid, "the path names partition %s, and the body %s: make them agree", ref, location.Partition)
 	}
 	return rest.None{}, s.partitions.SetLocation(r.Context(), location)
 }
