@@ -51,6 +51,7 @@ soak: scenarios
 	VARVE_MODEL_LARGE=1 go test -count=1 -timeout=1h ./ops/models
 	go test -count=1 -timeout=1h -tags=soak -run=GoInstall ./ops/e2e
 	go test -count=1 -timeout=1h -tags=soak -run=TenThousand ./worker
+	go test -count=1 -timeout=3h -tags=soak -v -run=SoakDrain ./ops/e2e
 	go test -count=10 -timeout=3h -run='Survive|Relocat' ./ops/e2e
 	VARVE_PATIENT_KILLS=1 go test -count=1 -timeout=2h -tags=soak -run='Failover|Upkeep|SoakSafekeepers|LostCatalog' ./ops/e2e
 	VARVE_SEEDS=1-50 go test -count=1 -timeout=4h -tags=soak -run='OverOneGiB|RestartFromStorage|InAnyOrder' ./ops/e2e
@@ -60,7 +61,7 @@ packages:
 
 test-packages: packages .tools/versitygw
 	@ops/scripts/conda.sh $(POSTGRESQL) $(DEPLOY_TOOLS) >/dev/null
-	@ops/scripts/packages.sh chromium spin gcc systemd
+	@ops/scripts/packages.sh ansible-core chromium spin gcc systemd
 
 .tools/golangci-lint: TOOL := $(GOLANGCI_LINT)
 .tools/workflowcheck: TOOL := $(WORKFLOWCHECK)

@@ -7,6 +7,7 @@ present() {
 	postgresql-15) [ -n "${VARVE_PG_BIN:-}" ] || [ -x /usr/lib/postgresql/15/bin/postgres ] || [ -x /usr/pgsql-15/bin/postgres ] ;;
 	postgresql-client-15) command -v psql ;;
 	systemd) command -v systemd-analyze ;;
+	ansible-core) command -v ansible-playbook ;;
 	fuse3) command -v fusermount3 ;;
 	*) command -v "$1" ;;
 	esac >/dev/null

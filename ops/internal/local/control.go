@@ -42,6 +42,11 @@ func (c Cluster) Start(ctx context.Context, process Selector) (ProcessStatus, er
 	return call[ProcessStatus](ctx, c, http.MethodPost, "/start", process)
 }
 
+// Restart stops a process in good order, starts it again, and waits for it.
+func (c Cluster) Restart(ctx context.Context, process Selector) (ProcessStatus, error) {
+	return call[ProcessStatus](ctx, c, http.MethodPost, "/restart", process)
+}
+
 // Join reports whether the planned cluster runs already. If so, it starts the
 // processes that were killed, and waits until all are ready.
 func (c Cluster) Join(ctx context.Context) (status Status, running bool, err error) {
