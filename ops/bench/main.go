@@ -38,6 +38,8 @@ var measurements = []measurement{
 	{"compaction", measureCompaction},
 	{"memory", measureMemory},
 	{"stall", measureStalls},
+	{"split", measureSplit},
+	{"split-stall", measureSplitStall},
 	{"migration-gap", measureMigrationGap},
 	{"migration-rate", measureMigrationRate},
 	{"idle-logs", measureIdleLogs},

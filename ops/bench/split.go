@@ -1,0 +1,152 @@
+package main
+
+import (
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/pgvarve/varve/ops/internal/harness"
+	"github.com/pgvarve/varve/ops/internal/local"
+	"github.com/pgvarve/varve/schemas"
+)
+
+const (
+	smallSplitScale, largeSplitScale = 2, 20
+	splitAllowance                   = 250 * time.Millisecond
+	// A split cannot be taken back, so each round doubles the count again.
+	maxSplitRounds = 3
+)
+
+// splitSubject is a tenant that is split again in each round.
+type splitSubject struct {
+	cli               harness.CLI
+	name              string
+	count             int
+	uploaded, flushed samples // KiB of layers, during each split.
+}
+
+func (s *splitSubject) split() error {
+	s.count *= 2
+	return s.cli.Do("split", s.name, "--partitions", fmt.Sprint(s.count), "--no-spread")
+}
+
+// measureSplit times splits, before their spreading, at two sizes, and counts what they upload.
+func measureSplit(b bench) (rows []row, err error) {
+	err = b.withCluster(func(cli harness.CLI) error {
+		var subjects []*splitSubject
+		var figures []func() (float64, error)
+		for _, scale := range []int{largeSplitScale, smallSplitScale} {
+			s := &splitSubject{cli: cli, name: fmt.Sprint("scale", scale), count: 1}
+			if err := b.loadedTenant(cli, s.name, scale); err != nil {
+				return err
+			}
+			if err := s.ingest("loaded"); err != nil {
+				return err
+			}
+			if err := cli.Do("tenant", "compact", s.name); err != nil {
+				return err
+			}
+			subjects, figures = append(subjects, s), append(figures, func() (float64, error) { return b.timeSplit(s) })
+		}
+		ms, err := interleave(min(b.rounds, maxSplitRounds), figures...)
+		if err != nil {
+			return err
+		}
+		large := subjects[0]
+		rows = []row{
+			{
+				measure:  fmt.Sprintf("split before the spreading at scale %d, ms", largeSplitScale),
+				baseline: fmt.Sprint("the same at scale ", smallSplitScale), ours: ms[0], theirs: ms[1], atMost: 1.5,
+			},
+			{measure: "layers uploaded in that split, KiB", baseline: "flushed from memory", ours: large.uploaded, theirs: large.flushed, atMost: 1},
+		}
+		return nil
+	})
+	return rows, err
+}
+
+// ingest returns once every partition has committed all of main's WAL, as a new branch makes it.
+func (s *splitSubject) ingest(label string) error {
+	return s.cli.Do("branch", "create", s.name+"/"+label)
+}
+
+// timeSplit gives the split some WAL to flush. It compacts afterwards, so that no clean-up
+// falls into the next one.
+func (b bench) timeSplit(s *splitSubject) (ms float64, err error) {
+	endpoint, err := startEndpoint(s.cli, s.name+"/main")
+	if err != nil {
+		return 0, err
+	}
+	if _, err := b.pgbench(endpoint.URL, "--no-vacuum", "--transactions=200"); err != nil {
+		return 0, err
+	}
+	before, err := pageserverCounters(s.cli)
+	if err != nil {
+		return 0, err
+	}
+	began := time.Now()
+	if err := s.split(); err != nil {
+		return 0, err
+	}
+	ms = milliseconds(time.Since(began))
+	after, err := pageserverCounters(s.cli)
+	if err != nil {
+		return 0, err
+	}
+	s.uploaded = append(s.uploaded, (after["uploaded_bytes"]-before["uploaded_bytes"])/1024)
+	s.flushed = append(s.flushed, (after["flushed_bytes"]-before["flushed_bytes"])/1024)
+	if err := s.cli.Do("endpoint", "stop", s.name+"/main"); err != nil {
+		return 0, err
+	}
+	return ms, s.cli.Do("tenant", "compact", s.name)
+}
+
+// pageserverCounters adds up each counter over the pageservers.
+func pageserverCounters(cli harness.CLI) (map[string]float64, error) {
+	status, err := harness.JSON[local.Status](cli, "status")
+	if err != nil {
+		return nil, err
+	}
+	counters := map[string]float64{}
+	for _, process := range status.Processes {
+		if process.Role != schemas.RolePageserver {
+			continue
+		}
+		text, err := scrape(process.API)
+		if err != nil {
+			return nil, err
+		}
+		for _, match := range counterLine.FindAllStringSubmatch(text, -1) {
+			value, err := strconv.ParseFloat(match[2], 64)
+			if err != nil {
+				return nil, err
+			}
+			counters[match[1]] += value
+		}
+	}
+	return counters, nil
+}
+
+// measureSplitStall gives the longest wait of a cold reader while its tenant splits.
+func measureSplitStall(b bench) (rows []row, err error) {
+	err = b.withCluster(func(cli harness.CLI) error {
+		s := &splitSubject{cli: cli, name: "shop", count: 1}
+		meter, err := newStallMeter(cli, s.name)
+		if err != nil {
+			return err
+		}
+		ms, err := interleave(min(b.rounds, maxSplitRounds),
+			func() (float64, error) {
+				return meter.longestDuring(func() error { time.Sleep(time.Second); return nil })
+			},
+			func() (float64, error) { return meter.longestDuring(s.split) })
+		if err == nil {
+			rows = []row{{
+				measure: "longest stall of a cold reader in a split, ms", baseline: fmt.Sprint("undisturbed plus ", splitAllowance),
+				ours: ms[1], theirs: samples{ms[0].median() + milliseconds(splitAllowance)}, atMost: 1,
+			}}
+		}
+		return err
+	})
+	return rows, err
+}
