@@ -108,14 +108,14 @@ func (c Config) ready(ctx context.Context, db *catalog.Catalog, conn *temporalco
 		defer cancel()
 		return ping(ctx)
 	}
+	if err := objectstore.Health(c.Store); err != nil {
+		return err
+	}
 	if err := probe(conn.Ping); err != nil {
 		return err
 	}
 	if !polling {
 		return schemas.Errorf(schemas.CodeUnavailable, "the worker is waiting for Temporal at %s", c.Temporal)
-	}
-	if err := objectstore.Health(c.Store); err != nil {
-		return err
 	}
 	return probe(db.Ping)
 }

@@ -52,6 +52,8 @@ type Lock struct {
 	locks   *locks
 	session *lockSession
 	name    string
+	life    context.Context
+	end     context.CancelFunc
 }
 
 // TryLock returns nil if another caller, in any process, has the lock of that name.
@@ -80,14 +82,23 @@ func (l *locks) try(ctx context.Context, name string) (*Lock, error) {
 		return nil, err
 	}
 	l.session.held[name] = true
-	return &Lock{locks: l, session: l.session, name: name}, nil
+	lock := &Lock{locks: l, session: l.session, name: name}
+	lock.life, lock.end = context.WithCancel(l.session.life)
+	return lock, nil
 }
 
-// Held returns a context that ends once this process finds that it has lost the lock.
-func (k *Lock) Held() context.Context { return k.session.life }
+// IsLocked reports whether any process has the lock of that name.
+func (c *Catalog) IsLocked(ctx context.Context, name string) (locked bool, err error) {
+	err = c.pool.QueryRow(ctx, `SELECT NOT pg_try_advisory_xact_lock_shared(hashtextextended($1, 0))`, name).Scan(&locked)
+	return locked, explain(err)
+}
+
+// Held returns a context that ends at Unlock, or once this process finds that it has lost the lock.
+func (k *Lock) Held() context.Context { return k.life }
 
 // Unlock gives the lock up. It is called once.
 func (k *Lock) Unlock() {
+	k.end()
 	k.locks.within(k.session, func() {
 		delete(k.session.held, k.name)
 		_, _ = k.locks.ask(`SELECT pg_advisory_unlock(hashtextextended($1, 0))`, k.name) // A failure ends the session, and so the lock.

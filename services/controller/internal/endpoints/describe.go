@@ -107,9 +107,11 @@ func describe(endpoint catalog.Endpoint, running compute.Endpoint) schemas.Endpo
 		Tenant: endpoint.Tenant, Branch: endpoint.Branch, Node: endpoint.Compute,
 		State: running.State, PID: running.PID, DataDir: running.DataDir, Notice: running.Notice, OnDemand: endpoint.OnDemand,
 	}
+	// PostgreSQL's own port is on loopback, which is of use only if the whole agent is there.
+	gatewayHost, _, _ := net.SplitHostPort(endpoint.Gateway)
 	switch {
 	case running.State != schemas.EndpointRunning:
-	case endpoint.OnDemand && endpoint.Gateway != "":
+	case endpoint.Gateway != "" && (endpoint.OnDemand || gatewayHost != running.Host):
 		described.URL = stableURL(endpoint)
 	default:
 		described.URL = connectionURL(endpoint, net.JoinHostPort(running.Host, strconv.Itoa(running.Port))).String()

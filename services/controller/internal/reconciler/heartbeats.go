@@ -52,6 +52,7 @@ func (r *Reconciler) heartbeat(ctx context.Context) (failures error) {
 	}
 	changes, doubt := r.beats.judge.review(time.Now(), nodes)
 	r.report(ctx, doubt)
+	r.lead.lacksNodes.Store(doubt == doubtNodes || doubt == doubtPageservers)
 	if r.isFollower() { // It listens all the same, so that it can judge as soon as it leads.
 		return nil
 	}

@@ -98,7 +98,8 @@ func (r *Reconciler) Run(ctx context.Context) {
 	var loops sync.WaitGroup
 	r.life = ctx
 	_ = r.campaign(ctx) // So that a lone controller starts at once. The loop reports a failure.
-	defer r.resign()
+	defer r.resign(ctx)
+	loops.Go(func() { repeat(ctx, "temporal", r.watchTemporal, temporalPause, nil) })
 	loops.Go(func() { repeat(ctx, "leadership", r.campaign, campaignPause, nil) })
 	loops.Go(func() { repeat(ctx, "heartbeats", r.heartbeat, beatPause(r.beats.judge.detection), nil) })
 	loops.Go(func() { repeat(ctx, "failovers", r.admitted(r.startFailovers), passPause, r.lost) })
