@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pgproc/pgtest"
 	"github.com/pgvarve/varve/services/postgres/sqlgen"
 )
 
@@ -43,10 +44,13 @@ func queriesAgree(t *testing.T, s scenario, seed uint64) {
 
 func contribExtensionsSurvive(t *testing.T, s scenario) {
 	// Other packages may have put extensions beside those of contrib.
-	const contrib = `adminpack amcheck autoinc bloom btree_gin btree_gist citext cube dblink dict_int dict_xsyn earthdistance
-		file_fdw fuzzystrmatch hstore insert_username intagg intarray isn lo ltree moddatetime old_snapshot pageinspect
+	contrib := `amcheck autoinc bloom btree_gin btree_gist citext cube dblink dict_int dict_xsyn earthdistance
+		file_fdw fuzzystrmatch hstore insert_username intagg intarray isn lo ltree moddatetime pageinspect
 		pg_buffercache pg_freespacemap pg_prewarm pg_stat_statements pg_surgery pg_trgm pg_visibility pg_walinspect pgcrypto
 		pgrowlocks pgstattuple postgres_fdw refint seg sslinfo tablefunc tcn tsm_system_rows tsm_system_time unaccent uuid-ossp xml2`
+	if pgtest.Version(t) < 17 {
+		contrib += " adminpack old_snapshot"
+	}
 	indexes := []struct{ method, value, class, query string }{
 		{"bloom", "i % 100", "", "= 7"},
 		{"gin", "i % 100", "", "= 7"},

@@ -7,7 +7,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgvarve/varve/services/pgproc"
+	"github.com/pgvarve/varve/services/pgproc/pgtest"
 )
 
 func connect(t *testing.T, url string) *pgx.Conn {
@@ -50,8 +50,7 @@ func ask[T any](t *testing.T, url, query string, args ...any) (answer T) {
 // tool runs one of PostgreSQL's client programs, which must succeed.
 func tool(t *testing.T, name string, args ...string) string {
 	t.Helper()
-	install, err := pgproc.Find(nil, 15)
-	must(t, err)
+	install := pgtest.Install(t)
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	defer cancel()
 	out, err := exec.CommandContext(ctx, install.Program(name), args...).CombinedOutput()

@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pgvarve/varve/services/pgproc"
+	"github.com/pgvarve/varve/services/pgproc/pgtest"
 )
 
 // scenario is a test with a branch of its own, in a cluster that it shares.
@@ -22,10 +22,10 @@ type scenario struct {
 	url    string
 }
 
-// scenario runs test on a new branch of shop/main, and then stops every endpoint.
+// scenario runs test on a new branch of the test's shop, and then stops every endpoint.
 func (c *cluster) scenario(name string, test func(*testing.T, scenario)) {
 	c.t.Run(name, func(t *testing.T) {
-		s := scenario{cluster: &cluster{CLI: c.CLI, t: t}, branch: "shop/" + name}
+		s := scenario{cluster: &cluster{CLI: c.CLI, t: t}, branch: shopOf(t) + "/" + name}
 		s.do("branch", "create", s.branch)
 		s.url = s.endpoint(s.branch).URL
 		defer s.stopEndpoints()
@@ -43,7 +43,7 @@ func (c *cluster) stopEndpoints() {
 func (s scenario) fork(suffix string, flags ...string) scenario {
 	s.t.Helper()
 	child := scenario{cluster: s.cluster, branch: s.branch + "-" + suffix}
-	s.do(append([]string{"branch", "create", child.branch, "--from", strings.TrimPrefix(s.branch, "shop/")}, flags...)...)
+	s.do(append([]string{"branch", "create", child.branch, "--from", strings.TrimPrefix(s.branch, shopOf(s.t)+"/")}, flags...)...)
 	child.url = s.endpoint(child.branch).URL
 	return child
 }
@@ -112,8 +112,7 @@ func ownerOf(t *testing.T, path string) (uid, gid int) {
 // returns a URL with the user and password of like.
 func pgCtlStart(t *testing.T, dir, like string) string {
 	t.Helper()
-	install, err := pgproc.Find(nil, 15)
-	must(t, err)
+	install := pgtest.Install(t)
 	log := filepath.Join(dir, "server.log")
 	pgCtl := func(args ...string) {
 		cmd := exec.Command(install.Program("pg_ctl"), append([]string{"-D", dir, "-l", log}, args...)...)
