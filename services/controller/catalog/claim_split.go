@@ -19,32 +19,22 @@ const ownCount = `
 // slots has a row for each index of a tenant t, with its partition p if that is registered.
 const slots = `generate_series(0, t.partitions - 1) slot LEFT JOIN partitions p ON p.tenant_id = t.id AND p.index = slot`
 
-// isHalfSplit is the condition that a tenant t has children that are not registered.
-const isHalfSplit = `t.partitions > (SELECT count(*) FROM partitions WHERE tenant_id = t.id)`
-
 var errAlreadySplit = schemas.Errorf(schemas.CodeConflict, "the tenant has that many partitions")
 
 // ClaimSplit doubles a tenant's count, and gives each new child the ballot -1. If the tenant
 // has the count already, it makes no claim and returns an empty one. Partitions may be moved,
 // and branches created and deleted, while the claim is held.
 func (c *Catalog) ClaimSplit(ctx context.Context, holder Holder, in schemas.SplitInput) (Claim, error) {
-	var resumes bool
 	reserve := func(tx pgx.Tx) (claim Claim, err error) {
 		tenant, err := lockSplittable(ctx, tx, in)
-		resumes = tenant.Partitions == in.Partitions
 		return Claim{Tenant: tenant.ID}, err
 	}
 	claim, err := c.acquireThen(ctx, holder, reserve, func(tx pgx.Tx, claim Claim) error {
 		_, err := tx.Exec(ctx, `
 			WITH doubled AS (UPDATE tenants SET partitions = $3 WHERE id = $2)
 			INSERT INTO split_children (run_id, parent, child)
-			SELECT $1, child - $3 / 2, child FROM generate_series($3 / 2, $3 - 1) child
-			WHERE NOT EXISTS (SELECT FROM partitions WHERE tenant_id = $2 AND index = child)`, claim.ID, claim.Tenant, int32(in.Partitions))
-		if err != nil || !resumes {
-			return err
-		}
-		// A recovery found the tenant with some of its children, so there is no way back.
-		return setPhase(ctx, tx, claim.ID, Decided)
+			SELECT $1, child - $3 / 2, child FROM generate_series($3 / 2, $3 - 1) child`, claim.ID, claim.Tenant, int32(in.Partitions))
+		return err
 	})
 	if errors.Is(err, errAlreadySplit) {
 		return Claim{}, nil
@@ -71,18 +61,9 @@ func lockSplittable(ctx context.Context, tx pgx.Tx, in schemas.SplitInput) (Tena
 	if err := refuseRivals(ctx, tx, tenant.ID, "tenant "+tenant.Name, `workflow = $2`, schemas.WorkflowSplit); err != nil {
 		return tenant, err
 	}
-	var unfinished bool
-	if err := tx.QueryRow(ctx, `SELECT `+isHalfSplit+` FROM tenants t WHERE id = $1`, tenant.ID).Scan(&unfinished); err != nil {
-		return tenant, err
-	}
 	switch present := tenant.Partitions; {
-	case in.Partitions == present && unfinished:
-		return tenant, nil
 	case in.Partitions == present:
 		return tenant, errAlreadySplit
-	case unfinished:
-		return tenant, schemas.Errorf(schemas.CodeConflict,
-			"tenant %s was recovered in the middle of a split: finish that first, with `varve split %[1]s --partitions %d`", tenant.Name, present)
 	case present >= schemas.MaxPartitions:
 		return tenant, schemas.Errorf(schemas.CodeInvalid,
 			"cannot split tenant %s into %d partitions: it has %d, which is the maximum", tenant.Name, in.Partitions, present)

@@ -15,23 +15,20 @@ type SplitCandidate struct {
 	Name      string
 	Count     schemas.PartitionCount
 	Threshold int64
-	// Unfinished says that a recovery found it in the middle of a split.
-	Unfinished bool
 	// Timelines are main, and some of the branches that can be growing: those with an endpoint.
 	Timelines []schemas.TimelineID
 }
 
-// SplitCandidates returns some of the tenants that no split works on, and that have a
-// split_threshold or unregistered children.
+// SplitCandidates returns some of the tenants that have a split_threshold, and could be split now.
 func (c *Catalog) SplitCandidates(ctx context.Context) ([]SplitCandidate, error) {
 	const maxTimelines = 8
 	return collect(ctx, c.pool, pgx.RowToStructByPos[SplitCandidate], `
-		SELECT t.id, t.name, t.partitions, coalesce((t.settings->>'split_threshold')::bigint, 0), `+isHalfSplit+`, ARRAY(
+		SELECT t.id, t.name, t.partitions, (t.settings->>'split_threshold')::bigint, ARRAY(
 			SELECT id FROM timelines l WHERE tenant_id = t.id AND state = 'ready'
 			AND (name = $3 OR EXISTS (SELECT FROM endpoints WHERE tenant_id = t.id AND timeline_id = l.id AND running))
 			ORDER BY name <> $3, random() LIMIT $4)
 		FROM tenants t
-		WHERE t.state = 'ready' AND (t.settings ? 'split_threshold' AND t.partitions < $2 OR t.partitions > 1 AND `+isHalfSplit+`)
+		WHERE t.state = 'ready' AND t.settings ? 'split_threshold' AND t.partitions < $2
 		AND NOT EXISTS (SELECT FROM claims WHERE tenant_id = t.id AND workflow = 'Split' AND released_at IS NULL)
 		ORDER BY random() LIMIT $1`, maxPending, int32(schemas.MaxPartitions), schemas.MainBranch, maxTimelines)
 }

@@ -16,23 +16,19 @@ const (
 	sizeTimeout = 5 * time.Second
 )
 
-// startSplits splits the tenants that have outgrown their split_threshold, and finishes a
-// split that a recovery has cut short.
+// startSplits splits the tenants that have outgrown their split_threshold.
 func (r *Reconciler) startSplits(ctx context.Context) error {
 	candidates, err := r.catalog.SplitCandidates(ctx)
 	if err != nil {
 		return err
 	}
 	return forSome(ctx, candidates, func(tenant catalog.SplitCandidate) error {
-		count, reason := tenant.Count, "to finish after a recovery"
-		if !tenant.Unfinished {
-			if due, err := r.outgrown(ctx, tenant); err != nil || !due {
-				return err
-			}
-			count, reason = 2*count, "past its split_threshold"
+		if due, err := r.outgrown(ctx, tenant); err != nil || !due {
+			return err
 		}
+		count := 2 * tenant.Count
 		id := schemas.OperationID(fmt.Sprintf("split-%s-%d", tenant.ID, count))
-		started, err := r.workflows.Ensure(ctx, id, schemas.WorkflowSplit, fmt.Sprintf("Split %s into %d partitions, %s", tenant.Name, count, reason),
+		started, err := r.workflows.Ensure(ctx, id, schemas.WorkflowSplit, fmt.Sprintf("Split %s into %d partitions, by its size", tenant.Name, count),
 			schemas.SplitInput{Tenant: tenant.ID.String(), Partitions: count})
 		if started {
 			r.repaired(ctx, "split", "tenant", tenant.Name, "partitions", count, "operation", id)
