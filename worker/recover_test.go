@@ -21,6 +21,7 @@ func TestRecover(t *testing.T) {
 	r := newRuin(t)
 	for name, test := range map[string]func(*ruin){
 		"NoOtherWorkflowRunsBeforeIt":                     noOtherWorkflowRunsBeforeIt,
+		"SplitTenantKeepsWhatItsPartitionsShare":          splitTenantKeepsWhatItsPartitionsShare,
 		"QuorumKeepsItsTimeline":                          quorumKeepsItsTimeline,
 		"SilentSafekeepersAreNotGivenUpUnasked":           silentSafekeepersAreNotGivenUpUnasked,
 		"OldRecordsDoNotShowWhereNewWALGoes":              oldRecordsDoNotShowWhereNewWALGoes,

@@ -28,6 +28,12 @@ func TestVacuum(t *testing.T) {
 	r.withStore(t, "StopsOnceAnotherCatalogHasRecoveredTheTenant", vacuumAfterARecoveryElsewhere)
 	r.withStore(t, "ContinuesAsNewPastAFailingTenant", vacuumContinuesAsNew)
 	r.withStore(t, "NamesBadInput", vacuumNamesBadInput)
+	r.withStore(t, "KeepsAnObjectUntilItsLastHolderLetsGo", vacuumKeepsWhatIsHeld)
+	r.withStore(t, "KeepsAllThatAnUnregisteredChildMayRead", vacuumKeepsAllForALearner)
+	r.withStore(t, "KeepsWhatAGrandchildHolds", vacuumKeepsWhatAGrandchildHolds)
+	r.withStore(t, "IsOvertakenByASplit", vacuumIsOvertakenByASplit)
+	r.withStore(t, "DeletesNothingWhileAHolderIsUnreadableOrMoving", vacuumWaitsForAHolder)
+	r.withStore(t, "LeavesNothingOfASplitTenant", vacuumRemovesASplitTenant)
 }
 
 func vacuumLeavesWhatIsNeeded(s *storeRig) {

@@ -21,6 +21,8 @@ const origin schemas.LSN = 0x100
 
 // Session is one loading of a partition.
 type Session struct {
+	Count schemas.PartitionCount // What its manifests state. Zero stands for 1.
+
 	store      objectstore.Store
 	partition  schemas.PartitionRef
 	base, next *remote.State
@@ -29,7 +31,7 @@ type Session struct {
 // Load reads the commit that a session builds on, if there is one.
 func Load(ctx context.Context, store objectstore.Store, partition schemas.PartitionRef, base *schemas.ManifestRef) (*Session, error) {
 	state, err := remote.Load(ctx, store, partition, base)
-	return &Session{store: store, partition: partition, base: state}, err
+	return &Session{store: store, partition: partition, base: state, next: state}, err
 }
 
 // Change drops a timeline's oldest layers, and adds new ones. A timeline that is left with none is deleted.
@@ -55,7 +57,8 @@ func (s *Session) Upload(ctx context.Context, id schemas.TxnID, change Change) (
 	if indexes[change.Timeline] = index; len(index.Layers) == 0 {
 		delete(indexes, change.Timeline)
 	}
-	manifest := remote.Manifest{Partition: s.partition, Count: 1, Settings: schemas.DefaultSettings()}
+	manifest := remote.Manifest{Partition: s.partition, Count: max(s.Count, 1), Settings: schemas.DefaultSettings()}
+	manifest.TenantName, manifest.Tenant = s.base.Manifest.TenantName, s.base.Manifest.Tenant
 	if s.next, request.Deadlist, err = txn.Seal(ctx, s.base, manifest, indexes); err != nil {
 		return request, err
 	}
@@ -66,7 +69,7 @@ func (s *Session) Upload(ctx context.Context, id schemas.TxnID, change Change) (
 // Granted makes the last upload the base of the next.
 func (s *Session) Granted() { s.base = s.next }
 
-// Needs returns the keys that the last upload names, in order.
+// Needs returns the keys that the last upload names, or else its base, in order.
 func (s *Session) Needs() []string {
 	keys := []string{s.next.Ref.Key}
 	for _, index := range s.next.Manifest.Timelines {

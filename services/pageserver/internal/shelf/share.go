@@ -1,6 +1,7 @@
 package shelf
 
 import (
+	"errors"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -39,7 +40,7 @@ func (f *file) link(twin *file) error {
 	err := os.Link(twin.path(), f.path())
 	if err == nil {
 		f.join(twin)
-	} else if os.IsNotExist(err) { // Its own shelf finds that out at the next read.
+	} else if errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrExist) { // The next read of either sorts that out.
 		return nil
 	}
 	return err
