@@ -13,7 +13,7 @@ export AWS_EC2_METADATA_DISABLED := true
 # With VCS stamps or debug tables, every commit would relink the Temporal server, and slowly.
 export GOFLAGS := -trimpath -buildvcs=false -ldflags=-w -gcflags=all=-dwarf=false
 
-.PHONY: build dist demo test scenarios lint bench soak packages test-packages clean
+.PHONY: build dist docs demo test scenarios lint bench soak packages test-packages clean
 .NOTPARALLEL:
 
 build:
@@ -22,6 +22,10 @@ build:
 
 dist: build
 	@ops/scripts/dist.sh "$(DIST)"
+
+# Rewrites docs/cli.md, docs/api.md and schemas/openapi.yaml.
+docs:
+	go test -vet=off -run=IsCurrent ./ops/internal/cli ./services/controller/internal/api -update
 
 demo: packages build
 	@ops/scripts/demo.sh
@@ -59,9 +63,12 @@ soak: scenarios
 packages:
 	@ops/scripts/packages.sh postgresql-15 postgresql-client-15 fuse3
 
-test-packages: packages .tools/versitygw
+test-packages: packages .tools/versitygw .tools/promtool
 	@ops/scripts/conda.sh $(POSTGRESQL) $(DEPLOY_TOOLS) >/dev/null
 	@ops/scripts/packages.sh ansible-core chromium spin gcc systemd
+
+.tools/promtool:
+	@ops/scripts/promtool.sh $@
 
 .tools/golangci-lint: TOOL := $(GOLANGCI_LINT)
 .tools/workflowcheck: TOOL := $(WORKFLOWCHECK)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -89,6 +90,9 @@ func chooseLogs(processes, args []string) ([]string, error) {
 	return nil, schemas.Errorf(schemas.CodeNotFound, "there is no %s %d: `varve status` lists the processes", role, id)
 }
 
+// stackTrace fills a screen after each of Temporal's errors. The file and --json keep it.
+var stackTrace = regexp.MustCompile(`,"stacktrace":"(?:[^"\\]|\\.)*"`)
+
 // logPrinter names each line's process, unless there is only one.
 func logPrinter(processes []string) func([]logs.Line) error {
 	out, width := bufio.NewWriter(os.Stdout), 0
@@ -97,6 +101,9 @@ func logPrinter(processes []string) func([]logs.Line) error {
 	}
 	return func(lines []logs.Line) error {
 		for _, line := range lines {
+			if line.Process == "temporal-1" {
+				line.Text = stackTrace.ReplaceAllString(line.Text, "")
+			}
 			if len(processes) > 1 {
 				line.Text = fmt.Sprintf("%-*s | %s", width, line.Process, line.Text)
 			}
