@@ -21,6 +21,8 @@ type bench struct {
 	install pgproc.Install
 	rounds  int
 	period  time.Duration // Of one timed load.
+
+	largeScale, branches, tenants int
 }
 
 // measurement gives some rows of the report.
@@ -31,13 +33,22 @@ type measurement struct {
 
 var measurements = []measurement{
 	{"commit", measureCommits},
+	{"select", measureReads},
+	{"bulk", measureBulkLoad},
+	{"ingest", measureIngest},
+	{"scan", measureScan},
+	{"getpage", measureGetPage},
 	{"branch", measureBranching},
+	{"crowd", measureCrowd},
+	{"idle-cpu", measureIdleCPU},
+	{"idle-tenants", measureIdleTenants},
 	{"wake", measureWake},
 	{"redo", measureRedo},
 	{"layermap", measureLayerMap},
 	{"compaction", measureCompaction},
 	{"memory", measureMemory},
 	{"stall", measureStalls},
+	{"partition-wal", measurePartitionWAL},
 	{"split", measureSplit},
 	{"split-stall", measureSplitStall},
 	{"migration-gap", measureMigrationGap},
@@ -50,14 +61,23 @@ func main() {
 	only := flag.String("only", "", "run only the measurements whose names match this pattern")
 	flag.IntVar(&b.rounds, "rounds", 5, "rounds of each measurement")
 	flag.DurationVar(&b.period, "period", 8*time.Second, "length of one timed load")
+	flag.IntVar(&b.largeScale, "large-scale", 10*smallScale, "pgbench's scale in the bulk load, and in the branch of a large database")
+	flag.IntVar(&b.branches, "branches", 1000, "branches in the crowd")
+	flag.IntVar(&b.tenants, "tenants", 500, "idle tenants")
+	out := flag.String("out", "bin/bench", "where the report goes, with .json and .svg added")
+	echo := flag.String("echo", "", "only echo pages to this address, as the child that is GetPage's baseline")
 	flag.Parse()
-	if err := b.run(*only); err != nil {
+	run := func() error { return b.run(*only, *out) }
+	if *echo != "" {
+		run = func() error { return serveEcho(*echo) }
+	}
+	if err := run(); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}
 }
 
-func (b bench) run(only string) (err error) {
+func (b bench) run(only, out string) (err error) {
 	wanted, err := regexp.Compile(only)
 	if err != nil {
 		return err
@@ -79,12 +99,15 @@ func (b bench) run(only string) (err error) {
 			return err
 		}
 		measured, err := m.run(b)
+		for _, r := range measured {
+			err = errors.Join(err, r.check())
+		}
 		if err = errors.Join(err, os.RemoveAll(b.dir)); err != nil {
-			return errors.Join(report(os.Stdout, rows), fmt.Errorf("%s: %w", m.name, err))
+			return errors.Join(report(os.Stdout, out, rows), fmt.Errorf("%s: %w", m.name, err))
 		}
 		rows = append(rows, measured...)
 	}
-	return report(os.Stdout, rows)
+	return report(os.Stdout, out, rows)
 }
 
 // withCluster runs use against a new cluster, whose settings are the defaults but for env.

@@ -12,6 +12,7 @@ import (
 	"github.com/pgvarve/varve/ops/internal/harness"
 	"github.com/pgvarve/varve/ops/internal/local"
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/pageserver"
 )
 
 const (
@@ -76,6 +77,15 @@ func execute(url, database, sql string) error {
 	defer conn.Close(ctx)
 	_, err = conn.Exec(ctx, sql)
 	return err
+}
+
+// memoryRow compares the pageservers' peak so far with the default budget.
+func memoryRow(cli harness.CLI, load string) (row, error) {
+	peak, err := pageserverPeak(cli)
+	return row{
+		measure:  "pageserver's peak resident memory in " + load + ", MiB",
+		baseline: "its budget", ours: samples{peak}, theirs: samples{pageserver.DefaultMemoryBudget >> 20}, atMost: 1.5,
+	}, err
 }
 
 var peakLine = regexp.MustCompile(`(?m)^VmHWM:\s+(\d+) kB$`)

@@ -3,9 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"os/exec"
-	"regexp"
-	"strconv"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -16,33 +13,6 @@ import (
 )
 
 const waitLimit = 2 * time.Minute
-
-func (b bench) pgbench(url string, args ...string) ([]byte, error) {
-	out, err := exec.Command(b.install.Program("pgbench"), append(args, url)...).CombinedOutput()
-	if err != nil {
-		return nil, fmt.Errorf("pgbench: %w\n%s", err, out)
-	}
-	return out, nil
-}
-
-func (b bench) load(url string, scale int) error {
-	_, err := b.pgbench(url, "--initialize", "--quiet", fmt.Sprint("--scale=", scale))
-	return err
-}
-
-var tpsLine = regexp.MustCompile(`(?m)^tps = (\S+)`)
-
-func (b bench) tps(url string, args ...string) (float64, error) {
-	out, err := b.pgbench(url, append(args, "--no-vacuum", fmt.Sprint("--time=", int(b.period.Seconds())))...)
-	if err != nil {
-		return 0, err
-	}
-	match := tpsLine.FindSubmatch(out)
-	if match == nil {
-		return 0, fmt.Errorf("pgbench gave no tps:\n%s", out)
-	}
-	return strconv.ParseFloat(string(match[1]), 64)
-}
 
 func startEndpoint(cli harness.CLI, branch string) (schemas.Endpoint, error) {
 	return harness.JSON[schemas.Endpoint](cli, "endpoint", "start", branch)
@@ -61,6 +31,28 @@ func (b bench) loadedTenant(cli harness.CLI, name string, scale int) error {
 		return err
 	}
 	return cli.Do("endpoint", "stop", name+"/main")
+}
+
+// loadedEndpoint is loadedTenant, with an endpoint that has started from storage, and so
+// after the pageserver has the whole load.
+func (b bench) loadedEndpoint(cli harness.CLI, name string, scale int) (schemas.Endpoint, error) {
+	if err := b.loadedTenant(cli, name, scale); err != nil {
+		return schemas.Endpoint{}, err
+	}
+	return startEndpoint(cli, name+"/main")
+}
+
+// answer runs a query of one value, on a new connection.
+func answer[T any](url, query string) (value T, err error) {
+	ctx, cancel := context.WithTimeout(context.Background(), waitLimit)
+	defer cancel()
+	conn, err := pgx.Connect(ctx, url)
+	if err != nil {
+		return value, err
+	}
+	defer conn.Close(ctx)
+	err = conn.QueryRow(ctx, query).Scan(&value)
+	return value, err
 }
 
 // expect runs a query that must answer true, on a new connection.

@@ -70,6 +70,6 @@ func (b bench) compareURLs(cli harness.CLI, stable string) ([]row, error) {
 
 func timeFirstRow(url string) (ms float64, err error) {
 	began := time.Now()
-	err = expect(context.Background(), url, "SELECT abalance = 0 FROM pgbench_accounts WHERE aid = 77777")
-	return time.Since(began).Seconds() * 1000, err
+	err = lookUp(url, 1, smallScale)
+	return milliseconds(time.Since(began)), err
 }

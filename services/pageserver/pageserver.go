@@ -24,7 +24,8 @@ import (
 )
 
 const (
-	defaultMemoryBudget = 512 << 20
+	// DefaultMemoryBudget is the MemoryBudget of a Config that gives none.
+	DefaultMemoryBudget = 512 << 20
 	// A branch or a move waits for at most this much to be flushed and uploaded.
 	defaultCheckpointDistance = 32 << 20
 	// leaseGrace lets every holder of a lease come to its next renewal, notice that the
@@ -56,7 +57,7 @@ type Config struct {
 
 // Run serves until ctx ends.
 func Run(ctx context.Context, config Config) error {
-	config.MemoryBudget = cmp.Or(config.MemoryBudget, defaultMemoryBudget)
+	config.MemoryBudget = cmp.Or(config.MemoryBudget, DefaultMemoryBudget)
 	config.CheckpointDistance = cmp.Or(config.CheckpointDistance, defaultCheckpointDistance)
 	if err := config.check(); err != nil {
 		return err
