@@ -18,16 +18,20 @@ import (
 // refusal is the longest that a parent keeps its readers waiting, whatever becomes of the worker.
 const refusal = 150 * time.Millisecond
 
-// replicaCall is a request about a parent's location on one pageserver.
-type replicaCall func(context.Context, *pageserver.Client, schemas.Location) error
+// parentReplica is a pageserver, with its part in a parent.
+type parentReplica struct {
+	*pageserver.Client
+	node schemas.NodeID
+	at   schemas.Location
+}
 
-func (s *Steps) onReplicas(ctx context.Context, p catalog.Partition, nodes []schemas.NodeID, request replicaCall) error {
+func (s *Steps) onReplicas(ctx context.Context, p catalog.Partition, nodes []schemas.NodeID, request func(context.Context, parentReplica) error) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(fanOut)
 	for _, id := range nodes {
 		group.Go(func() error {
 			return s.callIfActive(ctx, schemas.RolePageserver, id, func(ctx context.Context, node schemas.Node) error {
-				return request(ctx, pageserver.New(node, s.token), p.Location(id))
+				return request(ctx, parentReplica{pageserver.New(node, s.token), id, p.Location(id)})
 			})
 		})
 	}
@@ -41,30 +45,31 @@ func (s *Steps) AwaitChildren(ctx context.Context, id catalog.ClaimID) (SplitSta
 }
 
 func (s *Steps) awaitChild(ctx context.Context, child *catalog.SplitChild) error {
+	var behind atomic.Uint32 // A pageserver on which the child has not caught up.
 	for began := time.Now(); time.Since(began) < splitPatience; {
 		parent, err := s.catalog.Parent(ctx, *child)
 		if err != nil {
 			return err
 		}
-		var behind atomic.Bool
-		err = s.onReplicas(ctx, parent, parent.Replicas(), func(ctx context.Context, replica *pageserver.Client, at schemas.Location) error {
-			learnt, err := replica.Learn(ctx, at)
+		behind.Store(0)
+		err = s.onReplicas(ctx, parent, parent.Replicas(), func(ctx context.Context, replica parentReplica) error {
+			learnt, err := replica.Learn(ctx, replica.at)
 			if !learnt.CaughtUp {
-				behind.Store(true)
+				behind.Store(uint32(replica.node))
 			}
 			return err
 		})
 		if err != nil {
 			return err
 		}
-		if !behind.Load() {
+		if behind.Load() == 0 {
 			return s.catalog.AdvanceChild(ctx, *child)
 		}
 		if err := sleep(ctx, pollInterval); err != nil {
 			return err
 		}
 	}
-	return s.catalog.NoteChild(ctx, *child, "")
+	return s.catalog.NoteChild(ctx, *child, fmt.Sprintf("partition %d to catch up on pageserver %d", child.Child, behind.Load()))
 }
 
 // RegisterChildren takes each child that has caught up from the sync point to its activation.
@@ -86,22 +91,22 @@ func (s *Steps) registerChild(ctx context.Context, child *catalog.SplitChild) er
 		return err
 	}
 	attached := []schemas.NodeID{parent.Node}
-	err = s.onReplicas(ctx, parent, attached, func(ctx context.Context, holder *pageserver.Client, at schemas.Location) error {
-		_, err := holder.SyncChild(ctx, at)
+	err = s.onReplicas(ctx, parent, attached, func(ctx context.Context, holder parentReplica) error {
+		_, err := holder.SyncChild(ctx, holder.at)
 		return err
 	})
 	if err != nil {
 		return err
 	}
 	progress(ctx, fmt.Sprintf("partition %d has passed its sync point", child.Parent))
-	err = s.onReplicas(ctx, parent, parent.Replicas(), func(ctx context.Context, replica *pageserver.Client, at schemas.Location) error {
-		return replica.StoreCount(ctx, at)
+	err = s.onReplicas(ctx, parent, parent.Replicas(), func(ctx context.Context, replica parentReplica) error {
+		return replica.StoreCount(ctx, replica.at)
 	})
 	if err != nil {
 		return err
 	}
-	err = s.onReplicas(ctx, parent, attached, func(ctx context.Context, holder *pageserver.Client, at schemas.Location) error {
-		return holder.Refuse(ctx, at, refusal)
+	err = s.onReplicas(ctx, parent, attached, func(ctx context.Context, holder parentReplica) error {
+		return holder.Refuse(ctx, holder.at, refusal)
 	})
 	if err != nil {
 		return err
