@@ -13,6 +13,7 @@ import (
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/compute/client"
 	"github.com/pgvarve/varve/services/compute/internal/endpoint"
+	"github.com/pgvarve/varve/services/compute/internal/follow"
 	"github.com/pgvarve/varve/services/compute/internal/gateway"
 	controller "github.com/pgvarve/varve/services/controller/client"
 	safekeeper "github.com/pgvarve/varve/services/safekeeper/client"
@@ -30,6 +31,7 @@ type agent struct {
 	routes     *routes
 	env        *endpoint.Environment
 	doors      gateway.Doors
+	imports    *follow.Environment
 	initdbs    chan struct{} // Bounds the runs of initdb.
 
 	mu        sync.Mutex
@@ -68,6 +70,7 @@ func newAgent(config Config) *agent {
 		OpenPages:      a.routes.open,
 	}
 	a.applyBudgets()
+	a.imports = a.newImports()
 	return a
 }
 
@@ -217,6 +220,7 @@ func (a *agent) close() {
 	a.mu.Lock()
 	a.closed = true
 	a.mu.Unlock()
+	a.imports.Close()
 	a.calls.Wait()
 	var stops sync.WaitGroup
 	for _, t := range a.timelines {

@@ -25,6 +25,7 @@ func (a *agent) server() *rest.Server {
 	rest.Handle(s, "GET /v1/endpoints", a.list)
 	rest.Handle(s, "PUT /v1/routes", a.setRoute)
 	rest.Handle(s, "POST /v1/head", a.head)
+	a.importRoutes(s)
 	return s
 }
 
@@ -102,6 +103,9 @@ func (a *agent) setRoute(_ *http.Request, route schemas.TenantRoute) (rest.None,
 func (a *agent) head(r *http.Request, request client.HeadRequest) (head schemas.LSN, err error) {
 	if err := a.setSafekeepers(request.Timeline, request.Safekeepers); err != nil {
 		return 0, err
+	}
+	if head, follows, err := a.followerHead(r.Context(), request); follows {
+		return head, err
 	}
 	err = a.with(request.Timeline, func(s *endpoint.Supervisor) error {
 		head, err = s.Head(r.Context(), request.Safekeepers, request.Want)

@@ -14,8 +14,8 @@ import (
 
 // Initdb makes a cleanly stopped cluster in the new folder dir, whole or not at all.
 // It asks for SCRAM passwords, and uses UTF-8 and UTC. The files are not synced, and
-// under root they belong to nobody until Home.Chown.
-func Initdb(ctx context.Context, install Install, dir, superuser string, password schemas.Secret) (err error) {
+// under root they belong to nobody until Home.Chown. Further options of initdb go before those.
+func Initdb(ctx context.Context, install Install, dir, superuser string, password schemas.Secret, options ...string) (err error) {
 	if err := os.MkdirAll(filepath.Dir(dir), 0o700); err != nil {
 		return err
 	}
@@ -36,6 +36,7 @@ func Initdb(ctx context.Context, install Install, dir, superuser string, passwor
 	cmd := home.Command(install.Program("initdb"), "--pgdata="+home.Inside("data"), "--username="+superuser,
 		"--pwfile="+home.Inside("password"), "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C.UTF-8",
 		"--no-sync", "--no-instructions")
+	cmd.Args = append(cmd.Args, options...)
 	cmd.Env = append(cmd.Env, "TZ=UTC")
 	var complaints bytes.Buffer
 	cmd.Stderr = &complaints

@@ -41,6 +41,10 @@ type HeadRequest struct {
 	// PostgreSQL has written that far, the agent waits briefly for the quorum to have
 	// it. The head that is returned may still lie before Want.
 	Want schemas.LSN `json:"want,omitempty"`
+	// Follows says that the timeline follows a source, which the agent then tries to catch
+	// up with. With Strict, it fails unless it does.
+	Follows bool `json:"follows,omitempty"`
+	Strict  bool `json:"strict,omitempty"`
 }
 
 // Client calls one compute agent.

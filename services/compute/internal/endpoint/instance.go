@@ -112,7 +112,7 @@ func (in *instance) fetch(ctx context.Context, rel schemas.RelTag, first schemas
 }
 
 func (in *instance) startServer(install pgproc.Install) (err error) {
-	options := postmaster.Options{Port: in.spec.Port, Standby: feed.NewName()}
+	options := postmaster.Options{Port: in.spec.Port, Standby: feed.NewName(), Imported: in.spec.Imported}
 	if options.Settings, err = in.loadSettings(); err != nil {
 		return fmt.Errorf("cannot put the settings of ALTER SYSTEM in place: %w", err)
 	}

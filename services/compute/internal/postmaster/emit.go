@@ -48,7 +48,7 @@ func (p *Process) logIn(ctx context.Context, superuser string) (conn *pgconn.PgC
 	}
 	config.RuntimeParams = sessionIn(p.version)
 	for config.User = range Superusers(p.home, superuser) {
-		for _, config.Database = range []string{"postgres", "template1"} {
+		for _, config.Database = range p.databases {
 			conn, err := pgconn.ConnectConfig(ctx, config)
 			if _, refused := errors.AsType[*pgconn.PgError](err); !refused {
 				return conn, err

@@ -22,10 +22,10 @@ const createLogin = `
 	       coalesce((SELECT format('ALTER ROLE %I SET role = %L', $1::text, rolname) FROM pg_roles WHERE oid = 10 AND rolsuper), '')
 	WHERE NOT EXISTS (SELECT FROM pg_roles WHERE rolname = $1::text)`
 
-// EnsureLogin creates the superuser that a recovery gave the tenant, on a branch that
+// EnsureLogin creates the superuser that a recovery or an import gave the tenant, on a branch that
 // lacks it, and returns once that is committed. For any other it does nothing.
 func (p *Process) EnsureLogin(ctx context.Context, superuser string, password schemas.Secret) error {
-	if !schemas.IsRecoveryRole(superuser) {
+	if !schemas.IsRecoveryRole(superuser) && !schemas.IsImportRole(superuser) {
 		return nil
 	}
 	if err := p.ensureLogin(ctx, superuser, password); err != nil {

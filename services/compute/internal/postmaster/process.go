@@ -27,11 +27,12 @@ const (
 type Process struct {
 	Port int
 
-	version schemas.PGVersion
-	home    *pgproc.Home
-	cmd     *exec.Cmd
-	log     *serverLog
-	exited  chan struct{}
+	version   schemas.PGVersion
+	databases []string // For the agent's own sessions, to be tried in order.
+	home      *pgproc.Home
+	cmd       *exec.Cmd
+	log       *serverLog
+	exited    chan struct{}
 }
 
 // Start runs PostgreSQL in a prepared home, on another port if the one in options is taken.
@@ -46,6 +47,9 @@ func Start(install pgproc.Install, home *pgproc.Home, options Options, logger *s
 	}
 	defer input.Close()
 	p := &Process{Port: options.Port, version: install.Version, home: home, log: followLog(output, logger), exited: make(chan struct{})}
+	if p.databases = []string{schemas.DefaultDatabase, "template1"}; options.Imported != nil && options.Imported.Database != "" {
+		p.databases = append(p.databases, options.Imported.Database)
+	}
 	p.cmd = home.Command(install.Program("postgres"), arguments(install.Version, home, options)...)
 	p.cmd.Stdout, p.cmd.Stderr = input, input
 

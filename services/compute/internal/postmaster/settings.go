@@ -1,6 +1,7 @@
 package postmaster
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 
@@ -13,9 +14,10 @@ import (
 const Host = "127.0.0.1"
 
 // The lines of pg_hba.conf. The socket lies in the home, which only its owner can enter.
+// The method md5 is SCRAM for every role but those whose password is stored as MD5.
 const (
 	agentRules  = "local replication all trust\nlocal all all trust\n"
-	clientRules = "host all all " + Host + "/32 scram-sha-256\nhost replication all " + Host + "/32 scram-sha-256\n"
+	clientRules = "host all all " + Host + "/32 md5\nhost replication all " + Host + "/32 md5\n"
 )
 
 // defaults holds the settings that a user may override. It lies outside the data
@@ -39,9 +41,10 @@ log_min_error_statement = panic
 
 // Options is what differs from one start to the next.
 type Options struct {
-	Port     int    // Used if it is free.
-	Standby  string // The feed's application_name.
-	Settings []byte // The postgresql.auto.conf that it starts with.
+	Port     int               // Used if it is free.
+	Standby  string            // The feed's application_name.
+	Settings []byte            // The postgresql.auto.conf that it starts with.
+	Imported *schemas.Imported // Nil for a tenant that was not imported.
 }
 
 // arguments returns the command line. It holds the settings that the commit guarantee
@@ -52,7 +55,7 @@ func arguments(version schemas.PGVersion, home *pgproc.Home, options Options) []
 		level = "logical"
 	}
 	args := []string{"-D", home.Inside(DataDir)}
-	for _, setting := range append([]string{
+	for _, setting := range slices.Concat([]string{
 		"config_file=" + home.Inside(defaultsFile),
 		"hba_file=" + home.Inside(rulesFile),
 		"listen_addresses=" + Host,
@@ -73,7 +76,7 @@ func arguments(version schemas.PGVersion, home *pgproc.Home, options Options) []
 		"archive_mode=off",
 		// Local pages and WAL can be ahead of the quorum: never recover from them.
 		"restart_after_crash=off",
-	}, pinnedIn(version)...) {
+	}, pinnedIn(version), importedSettings(options.Imported, options.Settings)) {
 		args = append(args, "-c", setting)
 	}
 	return args
