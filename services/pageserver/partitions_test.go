@@ -84,6 +84,7 @@ func TestPartitions(t *testing.T) {
 		{"hash 5 is found at each stage from 4 partitions to 8", s.hashFiveIsFoundAtEachStage},
 		{"a client sleeps through two splits", s.clientSleepsThroughTwoSplits},
 		{"reads and leases reach children with no controller", s.childrenAreFoundWithNoController},
+		{"splits in the middle of the WAL change no page", s.splitsInTheMiddleOfTheWAL},
 	} {
 		t.Run(step.name, func(sub *testing.T) {
 			s.T = sub

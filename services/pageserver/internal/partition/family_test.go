@@ -176,12 +176,7 @@ func (f *family) register(m *member) *member {
 		either.Count *= 2
 		either.setSplitting(false)
 	}
-	m.With(func(parent *fake.Catalog) {
-		child.With(func(k *fake.Catalog) {
-			k.Node, k.Ballot = parent.Node, child.Ballot
-			k.Txns, k.Commits = make([]fake.Txn, len(parent.Txns)), []schemas.CommitTxn{parent.Commits[len(parent.Commits)-1]}
-		})
-	})
+	child.Inherit(m.Controller)
 	f.members = append(f.members, child)
 	return child
 }
