@@ -17,6 +17,7 @@ const (
 	// A drain or a fill that is refused is asked for again, so many times.
 	childAttempts = 3
 	childPause    = 2 * time.Second
+	hookDeadline  = 5 * time.Minute
 	maxWarnings   = 100
 )
 
@@ -93,7 +94,7 @@ func (r *rollingRestart) restartAll(input json.RawMessage) error {
 
 func (r *rollingRestart) takeTurn(turn activities.Turn) error {
 	var found activities.Condition
-	if err := r.op.take(r.stepOn(turn, "Look at %s", do.InspectNode), &found, turn); err != nil {
+	if err := r.op.take(stepOn(turn, "Look at %s", do.InspectNode), &found, turn); err != nil {
 		return err
 	}
 	switch {
@@ -103,13 +104,13 @@ func (r *rollingRestart) takeTurn(turn activities.Turn) error {
 	case turn.Role == schemas.RolePageserver:
 		return r.restartPageserver(turn, found)
 	}
-	if err := r.op.take(r.stepOn(turn, "Wait until every quorum can spare %s", do.AwaitSpare), nil, turn); err != nil {
+	if err := r.op.take(r.waitOn(turn, "Wait until every quorum can spare %s", do.AwaitSpare), nil, turn); err != nil {
 		return err
 	}
 	if err := r.restart(turn, found); err != nil {
 		return err
 	}
-	return r.op.take(r.stepOn(turn, "Wait until %s has caught up", do.AwaitCaughtUp), nil, turn)
+	return r.op.take(r.waitOn(turn, "Wait until %s has caught up", do.AwaitCaughtUp), nil, turn)
 }
 
 func (r *rollingRestart) restartPageserver(turn activities.Turn, found activities.Condition) (err error) {
@@ -122,27 +123,33 @@ func (r *rollingRestart) restartPageserver(turn activities.Turn, found activitie
 	}
 	if paused := found.Policy == schemas.PolicyPause; err != nil || paused {
 		steady, _ := workflow.NewDisconnectedContext(r.op.ctx)
-		return cmp.Or(err, r.op.execute(steady, r.stepOn(turn, "Restore the policy of %s", do.ResumePageserver), nil, turn, found.Policy))
+		return cmp.Or(err, r.op.execute(steady, stepOn(turn, "Restore the policy of %s", do.ResumePageserver), nil, turn, found.Policy))
 	}
 	return r.attempt(fmt.Sprint("the fill of pageserver ", turn.Node), schemas.WorkflowFill, in, r.timeouts.Fill)
 }
 
 func (r *rollingRestart) restart(turn activities.Turn, found activities.Condition) error {
 	var ended time.Time
-	restart := r.stepOn(turn, "Restart %s", do.RestartNode)
-	restart.attempts = childAttempts
+	restart := stepOn(turn, "Restart %s", do.RestartNode)
+	restart.attempts, restart.deadline = childAttempts, hookDeadline
 	if err := r.op.take(restart, &ended, turn, found.Started); err != nil {
 		return err
 	}
-	if err := r.op.take(r.stepOn(turn, "Wait until %s is back", do.AwaitReturn), nil, turn, ended); err != nil {
+	if err := r.op.take(r.waitOn(turn, "Wait until %s is back", do.AwaitReturn), nil, turn, ended); err != nil {
 		return err
 	}
 	r.Report.Restarted = append(r.Report.Restarted, turn.Node)
 	return nil
 }
 
-func (r *rollingRestart) stepOn(turn activities.Turn, format string, activity any) step {
-	return step{name: fmt.Sprintf(format, fmt.Sprintf("%s %d", turn.Role, turn.Node)), activity: activity, deadline: r.timeouts.Restart}
+func stepOn(turn activities.Turn, format string, activity any) step {
+	return step{name: fmt.Sprintf(format, fmt.Sprintf("%s %d", turn.Role, turn.Node)), activity: activity}
+}
+
+func (r *rollingRestart) waitOn(turn activities.Turn, format string, activity any) step {
+	s := stepOn(turn, format, activity)
+	s.deadline = r.timeouts.Restart
+	return s
 }
 
 // attempt runs a child that the restart can do without, and cancels it after the timeout.
