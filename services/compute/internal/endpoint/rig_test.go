@@ -36,7 +36,7 @@ func TestMain(m *testing.M) {
 }
 
 func runTests(m *testing.M) (err error) {
-	if install, err = pgproc.Find(nil, 15); err != nil {
+	if install, err = findServer(); err != nil {
 		return err
 	}
 	if dir := os.Getenv(doomedDirVariable); dir != "" {
