@@ -51,6 +51,8 @@ var measurements = []measurement{
 	{"partition-wal", measurePartitionWAL},
 	{"split", measureSplit},
 	{"split-stall", measureSplitStall},
+	{"restart", measureRestarts},
+	{"drain", measureDrain},
 	{"migration-gap", measureMigrationGap},
 	{"migration-rate", measureMigrationRate},
 	{"idle-logs", measureIdleLogs},

@@ -3,9 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"os"
-	"regexp"
-	"strconv"
 
 	"github.com/jackc/pgx/v5"
 
@@ -88,8 +85,6 @@ func memoryRow(cli harness.CLI, load string) (row, error) {
 	}, err
 }
 
-var peakLine = regexp.MustCompile(`(?m)^VmHWM:\s+(\d+) kB$`)
-
 // pageserverPeak returns the most that any pageserver has had resident, as the kernel counts it.
 func pageserverPeak(cli harness.CLI) (mib float64, err error) {
 	status, err := harness.JSON[local.Status](cli, "status")
@@ -100,19 +95,11 @@ func pageserverPeak(cli harness.CLI) (mib float64, err error) {
 		if process.Role != schemas.RolePageserver {
 			continue
 		}
-		text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", process.PID))
+		peak, err := harness.PeakMiB(process.PID)
 		if err != nil {
 			return 0, err
 		}
-		match := peakLine.FindSubmatch(text)
-		if match == nil {
-			return 0, fmt.Errorf("the kernel gives no peak for pageserver %d", process.ID)
-		}
-		kib, err := strconv.ParseFloat(string(match[1]), 64)
-		if err != nil {
-			return 0, err
-		}
-		mib = max(mib, kib/1024)
+		mib = max(mib, peak)
 	}
 	return mib, nil
 }

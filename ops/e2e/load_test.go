@@ -153,6 +153,9 @@ func startColdReads(t *testing.T, url string) *load {
 		if table > coldTables/2 {
 			time.Sleep(2 * patience / coldTables) // The second half outlasts any wait.
 		}
+		if table > coldTables*4/5 {
+			time.Sleep(time.Second) // And the last fifth a whole rolling restart.
+		}
 		var n int
 		if err := conn.QueryRow(ctx, fmt.Sprint("SELECT n FROM cold_", table), pgx.QueryExecModeSimpleProtocol).Scan(&n); err != nil || n == table {
 			return err
