@@ -77,7 +77,10 @@ func (s *Steps) head(ctx context.Context, timeline catalog.Timeline, want *schem
 	if timeline.State == schemas.Retired { // Only a retry asks, and it keeps its point.
 		return timeline.Origin.Start, nil
 	}
-	request := compute.HeadRequest{Timeline: timeline.Ref}
+	request := compute.HeadRequest{Timeline: timeline.Ref, Strict: want == nil}
+	if request.Follows, err = s.catalog.Follows(ctx, timeline.Ref); err != nil {
+		return 0, err
+	}
 	if want != nil {
 		request.Want = want.LSN
 	}

@@ -2,6 +2,7 @@ package activities
 
 import (
 	"context"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -11,8 +12,8 @@ import (
 	"github.com/pgvarve/varve/services/controller/catalog"
 )
 
-// StopEndpoints stops PostgreSQL on the doomed timelines. An agent that is offline will
-// not find them in its next assignment.
+// StopEndpoints stops PostgreSQL on the doomed timelines, and a doomed tenant's following.
+// An agent that is offline will not find them in its next assignment.
 func (s *Steps) StopEndpoints(ctx context.Context, id catalog.ClaimID) error {
 	if err := s.catalog.ForgetEndpoints(ctx, id); err != nil {
 		return err
@@ -20,6 +21,11 @@ func (s *Steps) StopEndpoints(ctx context.Context, id catalog.ClaimID) error {
 	doomed, err := s.doomed(ctx, id)
 	if err != nil {
 		return err
+	}
+	if slices.ContainsFunc(doomed, func(l catalog.Timeline) bool { return l.Name == schemas.MainBranch }) {
+		if err := s.LeaveSource(ctx, id); err != nil {
+			return err
+		}
 	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(fanOut)

@@ -14,6 +14,8 @@ import (
 // procedures is the one list of what this worker runs.
 var procedures = map[schemas.WorkflowName]any{
 	schemas.WorkflowCreateTenant:           workflows.CreateTenant,
+	schemas.WorkflowImport:                 workflows.Import,
+	schemas.WorkflowPromote:                workflows.Promote,
 	schemas.WorkflowDeleteTenant:           workflows.DeleteTenant,
 	schemas.WorkflowCreateBranch:           workflows.CreateBranch,
 	schemas.WorkflowResetBranch:            workflows.ResetBranch,

@@ -20,6 +20,8 @@ type ending struct{ undo, rest []step }
 
 var endings = map[schemas.WorkflowName]ending{
 	schemas.WorkflowCreateTenant: {undo: []step{detach, deleteLogs}},
+	schemas.WorkflowImport:       {undo: undoImport},
+	schemas.WorkflowPromote:      {rest: completePromotion},
 	schemas.WorkflowDeleteTenant: {rest: removeTenant},
 	schemas.WorkflowCreateBranch: {undo: []step{dropBranch, deleteLogs}},
 	schemas.WorkflowResetBranch:  {undo: []step{dropBranch, deleteLogs}, rest: completeReset},

@@ -67,7 +67,7 @@ func Main(args []string) int {
 func (a *app) root() *cobra.Command {
 	root := group("varve", "Bottomless, branchable storage for unmodified PostgreSQL",
 		a.up(), a.down(), a.status(), a.logs(), a.doctor(), a.local(), a.tokenCommand(), a.serve(), a.version(),
-		a.tenant(), a.branch(), a.endpoint(), a.psql(), a.export(),
+		a.tenant(), a.branch(), a.endpoint(), a.psql(), a.export(), a.importTenant(), a.promote(), a.slot(),
 		a.relocate(), a.split(), a.migrate(), a.vacuum(), a.scrubStore(), a.recover(),
 		a.pageserver(), a.safekeeper(), a.txn(), a.op(), a.debug())
 	root.Long = root.Short + ".\n\nEach flag has a variable: --pg-bin is VARVE_PG_BIN, or the text of the file that VARVE_PG_BIN_FILE names."

@@ -21,10 +21,13 @@ func (a *app) tenant() *cobra.Command {
 		a.tenantSet(), a.tenantCompact(),
 		listing(a, "list", "List the tenants", whole((*controller.Client).Tenants), "NAME ID STATE POSTGRESQL PARTITIONS",
 			func(t schemas.Tenant) []any { return []any{t.Name, t.ID, t.State, t.PGVersion, len(t.Partitions)} }),
-		askFirst(a.operation("delete NAME", "Delete a tenant with all its branches",
+		askFirst(a.starting("delete NAME", "Delete a tenant with all its branches",
 			func(ctx context.Context, api *controller.Client, args []string) (schemas.Started, func() error, error) {
 				started, err := api.DeleteTenant(ctx, schemas.DeleteTenantInput{Tenant: args[0]})
-				return started, nil, err
+				return started, func() error {
+					defer warnOfSlots(ctx, api, args[0])
+					return a.conclude(ctx, api, started.ID, schemas.StatusCompleted)
+				}, err
 			}), "Delete tenant %s and all its branches for good?"))
 }
 
@@ -57,6 +60,7 @@ func (a *app) showTenant(tenant schemas.Tenant, err error) error {
 		t.row("ID", tenant.ID)
 		t.row("State", tenant.State)
 		t.row("PostgreSQL", tenant.PGVersion)
+		drawImport(t, tenant.Import)
 		drawUsage(t, tenant.Usage)
 		for _, name := range slices.Sorted(maps.Keys(tenant.Settings)) {
 			t.row(name, tenant.Settings[name])

@@ -54,6 +54,9 @@ func planReset(ctx context.Context, tx pgx.Tx, in schemas.ResetBranchInput) (old
 	if err := refuseChanges(ctx, tx, tenant, &old); err != nil {
 		return old, next, err
 	}
+	if err := refuseFollower(ctx, tx, old.Ref, "reset"); err != nil {
+		return old, next, err
+	}
 	from := in.From
 	if in.At != "" {
 		from = cmp.Or(from, old.Name)

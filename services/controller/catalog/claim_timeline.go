@@ -175,7 +175,7 @@ func (c *Catalog) Publish(ctx context.Context, id ClaimID, created []schemas.Nod
 		if err := setTimelineState(ctx, tx, claim.TimelineRef(), schemas.Ready); err != nil {
 			return err
 		}
-		if claim.Workflow == schemas.WorkflowCreateTenant {
+		if claim.createsTenant() {
 			if err := setTenantState(ctx, tx, claim.Tenant, schemas.Ready); err != nil {
 				return err
 			}

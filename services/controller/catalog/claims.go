@@ -263,8 +263,12 @@ func (c *Catalog) Release(ctx context.Context, id ClaimID) error {
 	})
 }
 
+func (c Claim) createsTenant() bool {
+	return c.Workflow == schemas.WorkflowCreateTenant || c.Workflow == schemas.WorkflowImport
+}
+
 func (c Claim) removesTenant() bool {
-	return c.Workflow == schemas.WorkflowCreateTenant && c.Phase == Undoing ||
+	return c.createsTenant() && c.Phase == Undoing ||
 		c.Workflow == schemas.WorkflowDeleteTenant && c.Phase == Decided
 }
 

@@ -18,6 +18,7 @@ type Endpoint struct {
 	Ready          bool // False while a deletion, which may yet be undone, has claimed it.
 	Superuser      string
 	Password       schemas.Secret
+	Database       string
 	Gateway        string // Where its agent serves stable URLs, if it does.
 	OnDemand       bool   // It was woken, and stops after SuspendAfter with no client.
 	SuspendAfter   time.Duration
@@ -38,7 +39,7 @@ func scanEndpoint(row pgx.CollectableRow) (e Endpoint, err error) {
 	var settings *schemas.TenantSettings
 	err = row.Scan(&e.Ref.Tenant, &e.Ref.Timeline, &e.Tenant, &e.Branch, &e.Compute, &e.Port, &e.Ready, &e.Superuser, &e.Password,
 		&e.Gateway, &e.OnDemand, &settings)
-	e.SuspendAfter = orDefault(settings).SuspendAfter
+	e.SuspendAfter, e.Database = orDefault(settings).SuspendAfter, settings.Database()
 	return e, err
 }
 
@@ -97,6 +98,9 @@ func (c *Catalog) WakeEndpoint(ctx context.Context, named Timeline) error {
 }
 
 func wantEndpoint(ctx context.Context, tx pgx.Tx, ref schemas.TimelineRef, onDemand bool) error {
+	if err := refuseFollower(ctx, tx, ref, "endpoint"); err != nil {
+		return err
+	}
 	_, err := tx.Exec(ctx, `
 		INSERT INTO endpoints AS e (tenant_id, timeline_id, on_demand) VALUES ($1, $2, $3)
 		ON CONFLICT (tenant_id, timeline_id) DO UPDATE SET running = true, on_demand = $3 AND (e.on_demand OR NOT e.running)`,
@@ -128,7 +132,7 @@ func (c *Catalog) EndpointSpec(ctx context.Context, e Endpoint) (spec schemas.En
 	}
 	spec = schemas.EndpointSpec{
 		Timeline: e.Ref, Branch: e.Branch, PGVersion: tenant.PGVersion, Account: tenant.Account,
-		Superuser: e.Superuser, Password: e.Password, Port: e.Port,
+		Superuser: e.Superuser, Password: e.Password, Port: e.Port, Imported: tenant.Settings.ImportedOn(e.Branch),
 	}
 	if spec.Safekeepers, err = c.SafekeeperRoute(ctx, timeline.Configuration); err != nil {
 		return spec, err

@@ -19,14 +19,18 @@ func (c *Catalog) ChangeSettings(ctx context.Context, nameOrID string, changes m
 		if err != nil {
 			return err
 		}
-		_, err = tx.Exec(ctx, `
+		return storeSettings(ctx, tx, tenant.ID, settings)
+	})
+	return tenant, err
+}
+
+func storeSettings(ctx context.Context, tx pgx.Tx, tenant schemas.TenantID, settings schemas.TenantSettings) error {
+	_, err := tx.Exec(ctx, `
 			WITH changed AS (UPDATE tenants SET settings = $2 WHERE id = $1),
 			     revised AS (UPDATE partitions SET revision = revision + 1 WHERE tenant_id = $1 RETURNING *)
 			INSERT INTO pending_locations (node, tenant_id, partition, revision) SELECT node, tenant_id, index, revision FROM revised
-			ON CONFLICT (tenant_id, partition, node) DO UPDATE SET revision = excluded.revision`, tenant.ID, settings)
-		return err
-	})
-	return tenant, err
+			ON CONFLICT (tenant_id, partition, node) DO UPDATE SET revision = excluded.revision`, tenant, settings)
+	return err
 }
 
 func orDefault(settings *schemas.TenantSettings) schemas.TenantSettings {

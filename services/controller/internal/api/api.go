@@ -42,6 +42,7 @@ func (a *API) Mount(server *rest.Server) (*huma.OpenAPI, error) {
 	a.historyRoutes(stored)
 	a.endpointRoutes(stored)
 	a.exportRoutes(stored)
+	a.importRoutes(stored, server)
 	a.nodeRoutes(stored)
 	a.safekeeperRoutes(stored)
 	a.upkeepRoutes(stored)

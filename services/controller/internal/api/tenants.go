@@ -50,6 +50,9 @@ func (a *API) showTenant(ctx context.Context, in *TenantPath) (schemas.Tenant, e
 		return schemas.Tenant{}, err
 	}
 	described, err := a.describeTenant(ctx, tenant)
+	if err == nil {
+		described.Import, err = a.describeImport(ctx, tenant.ID)
+	}
 	if err != nil || described.State != schemas.Ready {
 		return described, err
 	}

@@ -62,7 +62,11 @@ func (m *Manager) Head(ctx context.Context, timeline catalog.Timeline, want sche
 	if err != nil {
 		return 0, err
 	}
-	return agent.Head(ctx, compute.HeadRequest{Timeline: timeline.Ref, Safekeepers: route, Want: want})
+	follows, err := m.catalog.Follows(ctx, timeline.Ref)
+	if err != nil {
+		return 0, err
+	}
+	return agent.Head(ctx, compute.HeadRequest{Timeline: timeline.Ref, Safekeepers: route, Want: want, Follows: follows})
 }
 
 // agentView is what an agent says that it runs, or why it could not be asked.
@@ -120,5 +124,5 @@ func describe(endpoint catalog.Endpoint, running compute.Endpoint) schemas.Endpo
 }
 
 func connectionURL(endpoint catalog.Endpoint, host string) *url.URL {
-	return &url.URL{Scheme: "postgresql", User: url.UserPassword(endpoint.Superuser, string(endpoint.Password)), Host: host, Path: "/postgres"}
+	return &url.URL{Scheme: "postgresql", User: url.UserPassword(endpoint.Superuser, string(endpoint.Password)), Host: host, Path: "/" + endpoint.Database}
 }

@@ -114,6 +114,9 @@ func (r *Reconciler) Run(ctx context.Context) {
 		"expiry":        r.expireBranches,
 		"pageservers":   r.onActive(schemas.RolePageserver, r.pushLocations),
 		"routes":        r.onActive(schemas.RoleCompute, r.pushRoutes),
+		"imports":       r.onActive(schemas.RoleCompute, r.convergeImports),
+		"slots":         r.onActive(schemas.RoleCompute, r.dropSlots),
+		"offers":        r.catalog.ForgetOffers,
 		"endpoints":     r.onActive(schemas.RoleCompute, r.convergeEndpoints),
 	}
 	maps.Copy(passes, r.logPasses())
