@@ -22,7 +22,7 @@ type bench struct {
 	rounds  int
 	period  time.Duration // Of one timed load.
 
-	largeScale, branches, tenants int
+	largeScale, importScale, branches, tenants int
 }
 
 // measurement gives some rows of the report.
@@ -43,6 +43,7 @@ var measurements = []measurement{
 	{"idle-cpu", measureIdleCPU},
 	{"idle-tenants", measureIdleTenants},
 	{"wake", measureWake},
+	{"import", measureImport},
 	{"redo", measureRedo},
 	{"layermap", measureLayerMap},
 	{"compaction", measureCompaction},
@@ -68,6 +69,7 @@ func main() {
 	flag.IntVar(&b.tenants, "tenants", 500, "idle tenants")
 	out := flag.String("out", "bin/bench", "where the report goes, with .json and .svg added")
 	echo := flag.String("echo", "", "only echo pages to this address, as the child that is GetPage's baseline")
+	flag.IntVar(&b.importScale, "import-scale", 100, "pgbench scale of the larger server that is imported")
 	flag.Parse()
 	run := func() error { return b.run(*only, *out) }
 	if *echo != "" {

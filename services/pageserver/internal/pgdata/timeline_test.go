@@ -67,6 +67,10 @@ func fresh(t *testing.T) *timeline { return imported(t, freshCluster(t), whole) 
 func imported(t *testing.T, archive []byte, share kv.Share) *timeline {
 	store, previous := newStore(), schemas.Key{}
 	origin, err := Import(t.Context(), bytes.NewReader(archive), share, func(key schemas.Key, value []byte) error {
+		if key == kv.RunBreak() {
+			previous = schemas.Key{}
+			return nil
+		}
 		if key.Compare(previous) <= 0 {
 			t.Fatalf("key %s follows %s", key, previous)
 		}
