@@ -76,6 +76,7 @@ func migrate(ctx workflow.Context, input json.RawMessage, selection catalog.Sele
 		}
 		tally, err := b.change()
 		total = catalog.Tally{Moved: total.Moved + tally.Moved, Failed: total.Failed + tally.Failed, Failure: cmp.Or(total.Failure, tally.Failure)}
+		showProgress(ctx, total.Moved, 0, "timelines")
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return total, err
 		}

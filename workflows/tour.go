@@ -21,6 +21,7 @@ var listPartitions = step{name: "List the partitions", activity: do.ListPartitio
 type tour[Report, Cursor any] struct {
 	Report Report                `json:"report"`
 	After  *schemas.PartitionRef `json:"after,omitempty"` // The last partition that it is done with.
+	Done   int                   `json:"done,omitempty"`  // How many those are.
 	// Within is the partition that it is in the middle of, if any, and Cursor says where.
 	Within schemas.PartitionRef `json:"within,omitzero"`
 	Cursor Cursor               `json:"cursor"`
@@ -62,7 +63,15 @@ func (t *tour[Report, Cursor]) visit(op *operation, tenant string, work rounds) 
 			t.After, page, last = &p.Ref, nil, false // The next listing tries the store.
 		case !more:
 			t.After, page = &p.Ref, page[1:]
+		default:
+			continue
 		}
+		t.Done++
+		total := 0 // It is known from the last page on.
+		if last {
+			total = t.Done + len(page)
+		}
+		showProgress(op.ctx, t.Done, total, "partitions")
 	}
 	return true, op.ctx.Err()
 }

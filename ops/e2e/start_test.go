@@ -17,7 +17,7 @@ import (
 )
 
 func TestStartingWorkflows(t *testing.T) {
-	shop(t).inTurn(relocateStartsFromREST, relocateStartsFromTheTemporalUI, workflowWithBadInputFailsAtOnce)
+	shop(t).inTurn(relocateStartsFromREST, temporalUIStartsShowsAndCancels, workflowWithBadInputFailsAtOnce)
 }
 
 func relocateStartsFromREST(t *testing.T, c *cluster) {
@@ -35,25 +35,6 @@ func relocateStartsFromREST(t *testing.T, c *cluster) {
 	equal(t, "pageserver", c.partition().Node, target)
 }
 
-func relocateStartsFromTheTemporalUI(t *testing.T, c *cluster) {
-	target := c.otherPageserver()
-	page := browser(t)
-	must(t, chromedp.Run(page,
-		chromedp.Navigate(c.status().UI+"/namespaces/varve/workflows/start-workflow"),
-		typeInto("input#workflowId", "typed-by-hand"),
-		typeInto("input#taskQueue", "varve"),
-		typeInto("input#workflowType", "Relocate"),
-		typeInto(".cm-content", fmt.Sprintf(`{"tenant": "shop", "partition": 0, "to": %d}`, target)),
-		call("click", `[data-testid="start-workflow-button"]:not([disabled])`),
-	))
-	eventually(t, "the workflow has started", func() bool { return c.Try("op", "show", "typed-by-hand").Status == 0 })
-	op := get[schemas.Operation](c, "op", "wait", "typed-by-hand")
-	equal(t, "pageserver", c.partition().Node, target)
-	tab, closeTab := chromedp.NewContext(page)
-	defer closeTab()
-	must(t, chromedp.Run(tab, chromedp.Navigate(op.URL), until(`document.body.innerText.includes("SwitchEndpoints")`)))
-}
-
 // until waits in the page itself, since chromedp's copy of the DOM loses track of the UI as it renders.
 func until(condition string) chromedp.Action {
 	return chromedp.Poll(condition, nil, chromedp.WithPollingTimeout(patience), chromedp.WithPollingInterval(50*time.Millisecond))
@@ -69,7 +50,7 @@ func typeInto(selector, text string) chromedp.Action {
 
 // browser is a headless Chromium that can resolve no name, so it reaches loopback alone.
 func browser(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(context.Background(), 3*patience) // Its start, and two pages.
+	ctx, cancel := context.WithTimeout(context.Background(), 7*patience) // Its start, and each page.
 	t.Cleanup(cancel)
 	ctx, cancel = chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:],
 		chromedp.WindowSize(1400, 1200), chromedp.DisableGPU, chromedp.WSURLReadTimeout(patience),
