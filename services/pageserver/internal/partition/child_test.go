@@ -286,6 +286,17 @@ func TestChildInheritsCutoffsAndLeases(t *testing.T) {
 	})
 }
 
+func TestParentThatHasNotHeardOfItsChildKeepsTheChildsBaseReadable(t *testing.T) {
+	inFamily(t, func(f *family, parent *member) {
+		f.settings = &schemas.TenantSettings{}
+		f.learn(parent)
+		base := f.stateOf(f.register(parent)).Indexes[mainID].Consistent
+		f.churn(mainID)
+		f.must(f.attached(parent).Compact(f.Context()))
+		f.checkAll(mainID, base)
+	})
+}
+
 func TestStepsOfASplitRefuseBadInput(t *testing.T) {
 	inFamily(t, func(f *family, parent *member) {
 		ctx := f.Context()

@@ -177,7 +177,9 @@ func (a *Attachment) advanceCutoff(ctx context.Context, t *timeline.Timeline) (e
 	settings, format, head, from := a.Settings(), a.env.Format, t.LastRecord(), t.Cutoff()
 	_, consistent := t.Files()
 	lsn := t.Leased(min(consistent, head-min(head, schemas.LSN(settings.GCHorizon))))
-	if a.Share().Count > 1 { // A recovery from the store starts where the slowest partition is.
+	// A recovery from the store starts where the slowest partition is, which may be a child
+	// of whose registration this one has yet to hear.
+	if a.partition.latest.Load().Splitting || a.Share().Count > 1 {
 		a.mu.RLock()
 		lsn = min(lsn, a.floors[t.ID])
 		a.mu.RUnlock()
