@@ -141,7 +141,7 @@ func (s *Steps) TakeWAL(ctx context.Context, id catalog.ClaimID) error {
 	switch failure := job.Err(); {
 	case err != nil || job.LSN >= i.Consistent:
 		return err
-	case job.Ended || !job.Contact.IsZero() && time.Since(job.Contact) > sourcePatience:
+	case job.Ended || time.Since(job.FailedAt) > sourcePatience:
 		return schemas.Errorf(schemas.CodeConflict, "the WAL that makes the backup consistent cannot be had: %w", failure)
 	default:
 		return failure

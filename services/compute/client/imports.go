@@ -44,7 +44,8 @@ type Copied struct {
 type Job struct {
 	Ended bool `json:"ended,omitempty"`
 	// Failure is why it has ended or, if it has not, why it is about to try again.
-	Failure *schemas.Problem `json:"failure,omitempty"`
+	Failure  *schemas.Problem `json:"failure,omitempty"`
+	FailedAt time.Time        `json:"failed_at,omitzero"` // The first of the failures in a row.
 
 	Progress schemas.Progress `json:"progress"`
 	Copied   *Copied          `json:"copied,omitempty"`

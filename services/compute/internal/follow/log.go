@@ -63,6 +63,9 @@ func (j *job) keepStreaming(ctx context.Context) error {
 
 func (j *job) note(failure error) {
 	j.update(func() {
+		if j.status.Failure == nil {
+			j.status.FailedAt = time.Now()
+		}
 		if j.status.Failure == nil || j.status.Failure.Detail != failure.Error() {
 			j.logger.Warn("cannot take the source's WAL; trying again", "error", failure)
 		}

@@ -52,6 +52,8 @@ func (c *Checker) Check(ctx context.Context) schemas.Health {
 		found, temporalErr = c.Temporal.List(ctx, operations.Filter{Limit: operationsShown, Running: true, TopLevel: true})
 		health.Operations = append(health.Operations, found...)
 	})
+	var slots []string
+	listing.Go(func() { slots = c.idleSlots(ctx) })
 	members, catalogErr := c.members(ctx)
 	c.probeAll(ctx, members)
 	listing.Wait()
@@ -66,6 +68,7 @@ func (c *Checker) Check(ctx context.Context) schemas.Health {
 			health.Problems = append(health.Problems, fmt.Sprintf("%s %d: %s", m.Role, m.ID, m.Problem))
 		}
 	}
+	health.Problems = append(health.Problems, slots...)
 	return health
 }
 
