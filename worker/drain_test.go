@@ -110,6 +110,7 @@ func badJobsFailAtOnce(f *fleet) {
 	f.expectRows(policies, "1:Draining")
 	f.ok(f.catalog.StopJob(f.t.Context(), first.ID, "it was cancelled"))
 	f.fails(f.run(schemas.WorkflowRelocate, fmt.Sprintf(`{"tenant": "shop", "to": 2, "from": 1, "job": %d}`, first.ID)), "was stopped")
+	f.expectRequests("p")
 }
 
 func fillTakesTheWarmest(f *fleet) {

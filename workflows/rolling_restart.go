@@ -132,7 +132,11 @@ func (r *rollingRestart) restart(turn activities.Turn, found activities.Conditio
 	var ended time.Time
 	restart := stepOn(turn, "Restart %s", do.RestartNode)
 	restart.attempts, restart.deadline = childAttempts, hookDeadline
-	if err := r.op.take(restart, &ended, turn, found.Started); err != nil {
+	if err := r.op.ctx.Err(); err != nil {
+		return err
+	}
+	steady, _ := workflow.NewDisconnectedContext(r.op.ctx) // A command that is cut short could leave the node stopped.
+	if err := r.op.execute(steady, restart, &ended, turn, found.Started); err != nil {
 		return err
 	}
 	if err := r.op.take(r.waitOn(turn, "Wait until %s is back", do.AwaitReturn), nil, turn, ended); err != nil {
