@@ -4,6 +4,8 @@ all:
     varve_token: "{{ vault_varve_token }}"
     varve_catalog: "postgres://varve:{{ vault_catalog_password | urlencode | replace('/', '%2F') }}@catalog.example.com/varve?sslmode=verify-full"
     varve_temporal: temporal.example.com:7233
+    # The role works this out from the group, but rolling-restart.yml needs it:
+    # varve_api: ["http://192.0.2.1:7480", "http://192.0.2.2:7480"]
     varve_store: s3://my-bucket/varve
     varve_environment:
       AWS_REGION: eu-west-1
