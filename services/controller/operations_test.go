@@ -41,6 +41,10 @@ func TestOperations(t *testing.T) {
 	s.temporal, err = temporalclient.Dial(temporalclient.Options{HostPort: address, Namespace: schemas.Namespace})
 	must(t, err)
 	defer s.temporal.Close()
+	fixture.Await(t, "the status misses a worker", func() bool {
+		health, err := s.Health(t.Context())
+		return err == nil && strings.Contains(strings.Join(health.Problems, "\n"), "no worker")
+	})
 	w := s.newWorker()
 	must(t, w.Start())
 	defer w.Stop()
@@ -48,18 +52,24 @@ func TestOperations(t *testing.T) {
 	t.Run("a second request never joins the first", s.twoRequests)
 	t.Run("a failure keeps its message and code", s.failure)
 	t.Run("a step that is being retried shows why", s.retries)
+	t.Run("a step shows its progress, and the cluster its running operations", s.progress)
 	t.Run("a terminated or unknown workflow has its claim settled", s.deadWorkflows)
 }
+
+var counted = schemas.Progress{Done: 3, Total: 8, Unit: "layers"}
 
 // newWorker has CreateBranch take two steps, of which the second does as the branch's name says.
 func (s stage) newWorker() worker.Worker {
 	w := worker.New(s.temporal, schemas.TaskQueue, worker.Options{})
-	w.RegisterActivityWithOptions(func(_ context.Context, behaviour string) error {
+	w.RegisterActivityWithOptions(func(ctx context.Context, behaviour string) error {
 		switch behaviour {
 		case "fail":
 			return temporal.NewNonRetryableApplicationError("past the head", string(schemas.CodeInvalid), nil)
 		case "retry":
 			return errors.New("no quorum")
+		case "count":
+			activity.RecordHeartbeat(ctx, "copying", counted)
+			return errors.New("not yet") // The heartbeat stays with the step through its attempts.
 		}
 		return nil
 	}, activity.RegisterOptions{Name: "Act"})
@@ -120,6 +130,22 @@ func (s stage) failure(t *testing.T) {
 	if op.Error != "past the head" || op.ErrorCode != schemas.CodeInvalid || op.Steps[1].Status != schemas.StatusFailed || op.Steps[1].Error != op.Error {
 		t.Errorf("the operation is %+v", op)
 	}
+}
+
+func (s stage) progress(t *testing.T) {
+	id := s.start(t, "count")
+	fixture.Await(t, "the progress shows", func() bool {
+		op, err := s.Operation(t.Context(), id, 50*time.Millisecond)
+		must(t, err)
+		return len(op.Steps) == 2 && op.Steps[1].Note == "copying" && *op.Steps[1].Progress == counted
+	})
+	fixture.Await(t, "the status lists it", func() bool {
+		health, err := s.Health(t.Context())
+		must(t, err)
+		return len(health.Operations) == 1 && health.Operations[0].ID == id && health.Operations[0].Summary == "Create branch shop/count"
+	})
+	must(t, s.Cancel(t.Context(), id))
+	s.ended(t, id, schemas.StatusCancelled)
 }
 
 func (s stage) retries(t *testing.T) {

@@ -66,6 +66,8 @@ func (a *app) completerOf(cmd *cobra.Command, placeholder string) completer {
 		return tenantNames("")
 	case placeholder == "KEY=VALUE...":
 		return settingNames
+	case placeholder == "POLICY":
+		return oneOf(string(schemas.PolicyActive), string(schemas.PolicyPause), string(schemas.PolicyPauseForRestart))
 	case placeholder == "NODE" && group == "safekeeper":
 		return safekeeperIDs
 	case placeholder == "NODE":
@@ -75,11 +77,13 @@ func (a *app) completerOf(cmd *cobra.Command, placeholder string) completer {
 	case placeholder == "ROLE", placeholder == "ID":
 		return a.processNames
 	case strings.Contains(placeholder, "|"):
-		return func(context.Context, *controller.Client, []string, string) ([]string, error) {
-			return strings.Split(placeholder, "|"), nil
-		}
+		return oneOf(strings.Split(placeholder, "|")...)
 	}
 	return nil
+}
+
+func oneOf(words ...string) completer {
+	return func(context.Context, *controller.Client, []string, string) ([]string, error) { return words, nil }
 }
 
 // completeWith offers nothing if the cluster does not answer: a shell has no place for an error.

@@ -127,7 +127,12 @@ func (a *app) promote() *cobra.Command {
 		})
 	cmd.Flags().BoolVar(&in.Force, "force", false, "go on with what Varve holds, if the source is stopped or gone")
 	cmd.Example = "  varve promote shop\n  varve promote shop --force"
-	return cmd
+	return askWhen(cmd, func(args []string) string {
+		if !in.Force {
+			return ""
+		}
+		return "Promote " + args[0] + " by force? It will never get the source's commits that it lacks."
+	})
 }
 
 // warnOfSlots tells of the slots that a tenant has left behind.

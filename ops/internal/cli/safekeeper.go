@@ -46,7 +46,7 @@ func safekeeperArg(arg string) (schemas.NodeID, error) {
 }
 
 func (a *app) safekeeperStatus() *cobra.Command {
-	return a.remote("status NODE active|offline|decommissioned", "Set a safekeeper's status, and move nothing",
+	cmd := a.remote("status NODE active|offline|decommissioned", "Set a safekeeper's status, and move nothing",
 		func(ctx context.Context, api *controller.Client, args []string) error {
 			node, err := safekeeperArg(args[0])
 			if err != nil {
@@ -61,6 +61,12 @@ func (a *app) safekeeperStatus() *cobra.Command {
 				t.row(safekeeperCells(set)...)
 			})
 		})
+	return askWhen(cmd, func(args []string) string {
+		if schemas.SafekeeperStatus(args[1]) != schemas.SafekeeperDecommissioned {
+			return ""
+		}
+		return "Decommission safekeeper " + args[0] + "? If it holds no timeline, its id is retired for good."
+	})
 }
 
 func (a *app) safekeeperMigrate() *cobra.Command {

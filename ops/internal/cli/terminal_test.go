@@ -52,7 +52,8 @@ func TestCtrlCEndsTheWaitAndSaysThatTheOperationGoesOn(t *testing.T) {
 func TestDestructiveCommandsAskOnlyOnATerminal(t *testing.T) {
 	s := newStand(t, map[string]any{})
 	for _, line := range []string{
-		"tenant delete shop", "branch delete shop/dev", "branch reset shop/dev", "pageserver decommission 2", "safekeeper decommission 2", "recover --safekeepers-gone",
+		"tenant delete shop", "branch delete shop/dev", "branch reset shop/dev", "pageserver decommission 2", "safekeeper decommission 2",
+		"recover --safekeepers-gone", "promote shop --force",
 	} {
 		args := append(strings.Fields(line), "--no-wait")
 		for answer, goesOn := range map[string]bool{"y\n": true, "\n": false} {

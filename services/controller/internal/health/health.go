@@ -3,6 +3,7 @@ package health
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"sync"
@@ -22,6 +23,8 @@ const (
 	patience        = 2 * time.Second
 	probesInFlight  = 64
 	operationsShown = 20
+	// workerSilence is twice as long as a worker waits in one poll.
+	workerSilence = 2 * time.Minute
 )
 
 // Checker looks at a cluster.
@@ -44,8 +47,8 @@ func (c *Checker) Check(ctx context.Context) schemas.Health {
 	defer cancel()
 	health := schemas.Health{Nodes: []schemas.NodeHealth{}, Operations: []schemas.Operation{}, Problems: []string{}}
 	var (
-		listing     sync.WaitGroup
-		temporalErr error
+		listing                sync.WaitGroup
+		temporalErr, workerErr error
 	)
 	listing.Go(func() {
 		var found []schemas.Operation
@@ -54,11 +57,16 @@ func (c *Checker) Check(ctx context.Context) schemas.Health {
 	})
 	var slots []string
 	listing.Go(func() { slots = c.idleSlots(ctx) })
+	listing.Go(func() {
+		if queue, err := c.Temporal.Queue(ctx); err == nil && time.Since(queue.Polled) > workerSilence {
+			workerErr = errors.New("no worker asks Temporal for tasks, so no operation can go on: start `varve serve worker`")
+		}
+	})
 	members, catalogErr := c.members(ctx)
 	c.probeAll(ctx, members)
 	listing.Wait()
 
-	for _, err := range []error{catalogErr, temporalErr} {
+	for _, err := range []error{catalogErr, temporalErr, workerErr} {
 		if err != nil {
 			health.Problems = append(health.Problems, err.Error())
 		}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"go.temporal.io/api/enums/v1"
 	"go.temporal.io/api/serviceerror"
@@ -76,19 +77,27 @@ func (t *Temporal) CountRunning(ctx context.Context) (int64, error) {
 }
 
 // Queue is about how many tasks wait for a worker.
-type Queue struct{ WorkflowTasks, ActivityTasks int64 }
+type Queue struct {
+	WorkflowTasks, ActivityTasks int64
+	Polled                       time.Time // When a worker last asked for a task; zero if Temporal remembers none.
+}
 
 // Queue asks how long Varve's task queue is.
 func (t *Temporal) Queue(ctx context.Context) (Queue, error) {
-	workflows, workflowErr := t.backlog(ctx, enums.TASK_QUEUE_TYPE_WORKFLOW)
-	activities, activityErr := t.backlog(ctx, enums.TASK_QUEUE_TYPE_ACTIVITY)
-	return Queue{workflows, activities}, t.explain(cmp.Or(workflowErr, activityErr), "")
+	workflows, workflowErr := t.describeQueue(ctx, enums.TASK_QUEUE_TYPE_WORKFLOW)
+	activities, activityErr := t.describeQueue(ctx, enums.TASK_QUEUE_TYPE_ACTIVITY)
+	queue := Queue{WorkflowTasks: workflows.GetStats().GetApproximateBacklogCount(), ActivityTasks: activities.GetStats().GetApproximateBacklogCount()}
+	for _, poller := range activities.GetPollers() {
+		if at := poller.GetLastAccessTime().AsTime(); at.After(queue.Polled) {
+			queue.Polled = at
+		}
+	}
+	return queue, t.explain(cmp.Or(workflowErr, activityErr), "")
 }
 
-func (t *Temporal) backlog(ctx context.Context, of enums.TaskQueueType) (int64, error) {
-	described, err := t.client.WorkflowService().DescribeTaskQueue(ctx, &workflowservice.DescribeTaskQueueRequest{
+func (t *Temporal) describeQueue(ctx context.Context, of enums.TaskQueueType) (*workflowservice.DescribeTaskQueueResponse, error) {
+	return t.client.WorkflowService().DescribeTaskQueue(ctx, &workflowservice.DescribeTaskQueueRequest{
 		Namespace: t.conn.Namespace, TaskQueueType: of, ReportStats: true,
 		TaskQueue: &taskqueuepb.TaskQueue{Name: schemas.TaskQueue, Kind: enums.TASK_QUEUE_KIND_NORMAL},
 	})
-	return described.GetStats().GetApproximateBacklogCount(), err
 }
