@@ -14,6 +14,7 @@ func TestScenarioEachPageOnLaterVersions(t *testing.T) {
 		t.Run("Wraparound", TestCountersCrossTheirWraparoundPoints)
 		t.Run("PreparedTransactions", TestPreparedTransactionsSurviveABranch)
 		t.Run("PreparedAcrossAnEpoch", preparedTransactionsKeepTheirEpoch)
+		t.Run("Truncation", truncationMovesTheOldestXIDs)
 		t.Run("VisibilityMap", TestVisibilityMapFollowsLocksAndTruncation)
 		t.Run("FreeSpace", TestSpaceThatVacuumMadeIsUsedAfterARestart)
 		t.Run("FreeSpaceWithNoIndex", spaceOfATableWithNoIndexIsUsedAgain)
@@ -38,6 +39,16 @@ func preparedTransactionsKeepTheirEpoch(t *testing.T) {
 	again.expect(files, want)
 	again.sql("commit prepared 'old'", "commit prepared 'new'")
 	again.expect("select sum(n) from p", "3")
+}
+
+// From 17 on, a wider page number comes before these XIDs in their records.
+func truncationMovesTheOldestXIDs(t *testing.T) {
+	const on, oldest = "track_commit_timestamp=on", "select concat_ws(' ', oldest_xid, oldest_xid_dbid, oldest_commit_ts_xid) from pg_control_checkpoint()"
+	s := nearWraparound(t, 1<<32-400, on) // In the last whole segment of times.
+	s.sql("do $$ begin for i in 1..500 loop perform txid_current(); commit; end loop; end $$")
+	s.freezeAll()
+	child := s.start(t, s.sync(), on) // No checkpoint has told it.
+	child.expect(oldest, s.sql("checkpoint", oldest))
 }
 
 // From 17 on, VACUUM has no second pass over such a table.
