@@ -47,7 +47,7 @@ func (a *app) tenantCreate() *cobra.Command {
 		})
 	cmd.Flags().Uint32Var((*uint32)(&in.Partitions), "partitions", 1, "how many partitions: a power of two, up to "+fmt.Sprint(schemas.MaxPartitions))
 	cmd.Flags().Int("secondaries", 1, "how many secondaries for each partition")
-	cmd.Flags().IntVar((*int)(&in.PGVersion), "pg-version", 0, "PostgreSQL's major version (default 15)")
+	cmd.Flags().IntVar((*int)(&in.PGVersion), "pg-version", 0, "PostgreSQL's major version, from 15 to 18 (default 15)")
 	return cmd
 }
 
