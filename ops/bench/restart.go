@@ -10,12 +10,18 @@ import (
 	"github.com/pgvarve/varve/schemas"
 )
 
-const restartAllowance = 250 * time.Millisecond
+const (
+	restartAllowance = 250 * time.Millisecond
+	restartTables    = int(time.Minute / stallPause) // So that the reader outlasts a slow restart.
+)
 
 // measureRestarts gives the longest wait of a cold reader while every pageserver is restarted.
 func measureRestarts(b bench) (rows []row, err error) {
 	err = b.withCluster(func(cli harness.CLI) error {
 		meter, err := newStallMeter(cli, "shop")
+		for err == nil && meter.tables < restartTables {
+			err = meter.addTables()
+		}
 		if err != nil {
 			return err
 		}

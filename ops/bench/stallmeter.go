@@ -25,6 +25,7 @@ const (
 type stallMeter struct {
 	cli    harness.CLI
 	branch string
+	tables int
 	reads  atomic.Int64
 	load   context.Context // Ends if a query of the present measurement fails.
 }
@@ -35,13 +36,19 @@ func newStallMeter(cli harness.CLI, tenant string, flags ...string) (*stallMeter
 	if err := cli.Do(append([]string{"tenant", "create", tenant}, flags...)...); err != nil {
 		return nil, err
 	}
-	endpoint, err := startEndpoint(cli, m.branch)
+	return m, m.addTables()
+}
+
+// addTables lets the reader go on for stallTables more reads.
+func (m *stallMeter) addTables() error {
+	endpoint, err := startEndpoint(m.cli, m.branch)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return m, repeatSQL(context.Background(), endpoint.URL, func(conn *pgx.Conn) (bool, error) {
-		_, err := conn.Exec(context.Background(), fmt.Sprintf(`CREATE TABLE written (body text); DO $$ BEGIN FOR i IN 1..%d LOOP
-			EXECUTE format('CREATE TABLE cold_%%s WITH (autovacuum_enabled = off) AS SELECT %%1$s AS n', i); END LOOP; END $$`, stallTables))
+	m.tables += stallTables
+	return repeatSQL(context.Background(), endpoint.URL, func(conn *pgx.Conn) (bool, error) {
+		_, err := conn.Exec(context.Background(), fmt.Sprintf(`CREATE TABLE IF NOT EXISTS written (body text); DO $$ BEGIN FOR i IN %d..%d LOOP
+			EXECUTE format('CREATE TABLE cold_%%s WITH (autovacuum_enabled = off) AS SELECT %%1$s AS n', i); END LOOP; END $$`, m.tables-stallTables+1, m.tables))
 		return false, err
 	})
 }
@@ -67,7 +74,7 @@ func (m *stallMeter) longestDuring(disturb func() error) (ms float64, err error)
 	group.Go(func() error { return repeatSQL(m.load, endpoint.URL, commitRow) })
 	group.Go(func() error {
 		return repeatSQL(m.load, endpoint.URL, func(conn *pgx.Conn) (bool, error) {
-			took, err := readCold(conn, int(m.reads.Load())+1)
+			took, err := m.readCold(conn, int(m.reads.Load())+1)
 			if m.reads.Add(1) > settleReads { // The first ones also fetch the catalogs.
 				longest = max(longest, took)
 			}
@@ -96,9 +103,9 @@ func (m *stallMeter) awaitReads() error {
 	return nil
 }
 
-func readCold(conn *pgx.Conn, table int) (time.Duration, error) {
-	if table > stallTables {
-		return 0, fmt.Errorf("all %d cold tables have been read", stallTables)
+func (m *stallMeter) readCold(conn *pgx.Conn, table int) (time.Duration, error) {
+	if table > m.tables {
+		return 0, fmt.Errorf("all %d cold tables have been read", m.tables)
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), waitLimit)
 	defer cancel()
