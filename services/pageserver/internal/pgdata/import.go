@@ -1,6 +1,7 @@
 package pgdata
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
 	"context"
@@ -13,6 +14,9 @@ import (
 	"github.com/pgvarve/varve/services/postgres/control"
 	"github.com/pgvarve/varve/services/postgres/redo"
 )
+
+// readBytes spares the connection a call for each page.
+const readBytes = 128 << 10
 
 // importer turns an archive into images.
 type importer struct {
@@ -37,7 +41,7 @@ func Import(ctx context.Context, stream io.Reader, share kv.Share, put func(sche
 	}
 	defer a.spool.Close()
 	im := &importer{archive: a, share: share, put: put, sizes: map[schemas.RelTag]schemas.BlockNumber{}, values: map[schemas.Key][]byte{}}
-	if err := a.readAll(ctx, stream, im.take); err != nil {
+	if err := a.readAll(ctx, bufio.NewReaderSize(stream, readBytes), im.take); err != nil {
 		return schemas.LogOrigin{}, err
 	}
 	steps := []func() error{im.addControl, im.addDirectories}
