@@ -22,11 +22,21 @@ const (
 
 // lazyStore is opened at its first use, so that a safekeeper starts while it is down.
 type lazyStore struct {
-	open   func(context.Context) (objectstore.Store, error)
-	opened atomic.Pointer[objectstore.Store]
+	open    func(context.Context) (objectstore.Store, error)
+	opened  atomic.Pointer[objectstore.Store]
+	opening chan struct{} // Holds a value during an attempt, so that the store is opened once.
 }
 
 func (l *lazyStore) get(ctx context.Context) (objectstore.Store, error) {
+	if store := l.opened.Load(); store != nil {
+		return *store, nil
+	}
+	select {
+	case l.opening <- struct{}{}:
+		defer func() { <-l.opening }()
+	case <-ctx.Done():
+		return nil, schemas.Errorf(schemas.CodeUnavailable, "the object store has not answered yet: %w", ctx.Err())
+	}
 	if store := l.opened.Load(); store != nil {
 		return *store, nil
 	}

@@ -123,7 +123,7 @@ func newServer(config Config, store *walstore.Store, abort context.CancelCauseFu
 		pulls: pulls{slots: make(chan struct{}, maxPulls), running: map[schemas.TimelineRef]chan struct{}{}},
 	}
 	if config.Store != "" {
-		s.store = &lazyStore{open: func(ctx context.Context) (objectstore.Store, error) { return config.openStore(ctx, config.Store) }}
+		s.store = &lazyStore{opening: make(chan struct{}, 1), open: func(ctx context.Context) (objectstore.Store, error) { return config.openStore(ctx, config.Store) }}
 	}
 	_, accepted := store.Identity()
 	s.accepted.Store(accepted || config.Controller == "")
