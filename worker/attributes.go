@@ -19,6 +19,9 @@ import (
 
 const (
 	attributeTimeout = 5 * time.Second
+	// lookTimeout is how long an index that does not answer holds up a worker's start.
+	lookTimeout = 15 * time.Second
+	lookPause   = 100 * time.Millisecond
 	// attributePause is also about how long a new attribute takes to reach all of Temporal's services.
 	attributePause     = 5 * time.Second
 	lastAttributePause = time.Minute
@@ -43,12 +46,12 @@ func (s *searchIndex) probe(ctx context.Context) error {
 
 // look is called before the worker polls, so that its first workflows get their attributes.
 func (s *searchIndex) look(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, attributeTimeout)
+	ctx, cancel := context.WithTimeout(ctx, lookTimeout)
 	defer cancel()
 	// A Temporal that has just started may show a namespace before it can search it.
 	err := s.probe(ctx)
 	for ; err != nil && !lacking(err) && ctx.Err() == nil; err = s.probe(ctx) {
-		time.Sleep(attributeTimeout / 50)
+		time.Sleep(lookPause)
 	}
 	s.usable.Store(err == nil)
 }

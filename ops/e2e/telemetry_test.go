@@ -9,6 +9,7 @@ import (
 	"sync"
 	"testing"
 
+	metricscollector "go.opentelemetry.io/proto/otlp/collector/metrics/v1"
 	collector "go.opentelemetry.io/proto/otlp/collector/trace/v1"
 	"google.golang.org/protobuf/proto"
 
@@ -19,9 +20,15 @@ import (
 type traces struct {
 	mu    sync.Mutex
 	spans map[string][]string
+	// measures holds the names of the metrics that came with them.
+	measures sync.Map
 }
 
 func (c *traces) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if r.URL.Path == "/v1/metrics" {
+		c.takeMetrics(w, r)
+		return
+	}
 	var export collector.ExportTraceServiceRequest
 	body, err := io.ReadAll(r.Body)
 	if err != nil || proto.Unmarshal(body, &export) != nil {
@@ -40,6 +47,22 @@ func (c *traces) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		for _, scope := range process.ScopeSpans {
 			for _, span := range scope.Spans {
 				c.spans[string(span.TraceId)] = append(c.spans[string(span.TraceId)], service+": "+span.Name)
+			}
+		}
+	}
+}
+
+func (c *traces) takeMetrics(w http.ResponseWriter, r *http.Request) {
+	var export metricscollector.ExportMetricsServiceRequest
+	body, err := io.ReadAll(r.Body)
+	if err != nil || proto.Unmarshal(body, &export) != nil {
+		w.WriteHeader(http.StatusBadRequest)
+		return
+	}
+	for _, process := range export.ResourceMetrics {
+		for _, scope := range process.ScopeMetrics {
+			for _, metric := range scope.Metrics {
+				c.measures.Store(metric.Name, true)
 			}
 		}
 	}
@@ -82,6 +105,11 @@ func TestOneTraceRunsFromRESTToTheServices(t *testing.T) {
 		}
 	}
 	c.stop() // Each role sends its last spans as it ends.
+	for _, name := range []string{"varve.compute.commit.duration", "varve.pageserver.getpage.duration", "varve.safekeeper.sync.duration"} {
+		if _, came := seen.measures.Load(name); !came {
+			t.Errorf("%s was not exported", name)
+		}
+	}
 	seen.requireOneTrace(t, "varve-controller: controller POST /control/v1/tenant/{tenant}/relocate", "varve-worker: RunWorkflow:Relocate",
 		"varve-worker: RunActivity:CutOver", "varve-pageserver: pageserver ", "varve-compute: compute ")
 	seen.requireOneTrace(t, "varve-controller: controller POST /control/v1/tenant", "varve-worker: RunWorkflow:CreateTenant",
