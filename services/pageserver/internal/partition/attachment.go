@@ -58,6 +58,7 @@ type Attachment struct {
 	suspects   map[string]*round                  // By missing object: the commit that shows whether it is lost.
 	wanted     *round                             // The next commit, if anyone waits for it.
 	ceased     error                              // Why nothing more will be committed.
+	unadopted  bool                               // It is a child's, and may be behind the commit that the child inherits.
 }
 
 func (p *partition) newAttachment(t *tenure, session string, grant schemas.TxnGrant) *Attachment {
@@ -192,8 +193,8 @@ func (a *Attachment) Timeline(id schemas.TimelineID) (*timeline.Timeline, error)
 		return l.Timeline, nil
 	}
 	code := schemas.CodeNotFound
-	if a.ceased != nil && !slices.Contains(a.deleted, id) {
-		code = schemas.CodeUnavailable // The partition's new holder may have made it.
+	if (a.ceased != nil || a.unadopted) && !slices.Contains(a.deleted, id) {
+		code = schemas.CodeUnavailable // The partition's new holder, or its parent, may have made it.
 	}
 	return nil, schemas.Errorf(code, "partition %s has no timeline %s: see `varve branch list`", a.location.Partition, id)
 }

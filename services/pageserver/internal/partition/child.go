@@ -165,7 +165,7 @@ func (l *learner) follow(parent *Attachment, state *remote.State) *Attachment {
 	a := l.child.newAttachment(l.tenure, rand.Text(), grant)
 	a.compactor.end() // It gets another life with its txn.
 	a.location.Mode, a.location.Ballot = schemas.Attached, a.location.Ballot+1
-	a.committed, a.consistent, a.fed = state, state.Consistent(), true
+	a.committed, a.consistent, a.fed, a.unadopted = state, state.Consistent(), true, true
 	a.start()
 	return a
 }

@@ -49,7 +49,7 @@ func (p *partition) adopt(next *Attachment) *Attachment {
 	a.session = next.session
 	p.bookmarks.mu.Unlock()
 	a.mu.Lock()
-	a.floors = next.floors
+	a.floors, a.unadopted = next.floors, false
 	a.mu.Unlock()
 	for id, route := range next.routes {
 		a.reroute(id, route)

@@ -143,6 +143,31 @@ func TestChildServesBeforeTheControllerGivesItATxn(t *testing.T) {
 	})
 }
 
+func TestChildDeniesNoBranchUntilItHasItsBase(t *testing.T) {
+	early, late, never := schemas.TimelineID{3}, schemas.TimelineID{4}, schemas.TimelineID{5}
+	inFamily(t, func(f *family, parent *member) {
+		f.learn(parent)
+		f.fork(early, f.histories[mainID].head())
+		synctest.Wait() // The child pauses after each lesson, and so misses the next branch.
+		f.fork(late, f.histories[mainID].head())
+		child := f.register(parent)
+		child.With(func(k *fake.Catalog) { k.Down = true })
+		f.wantError(f.holder.SetLocation(f.Context(), f.on(f.holder, child)), schemas.CodeUnavailable, "begin a txn")
+		a, err := f.holder.ForReads(child.Partition)
+		f.must(err)
+		_, err = a.TimelineForReads(f.Context(), late)
+		f.wantError(err, schemas.CodeUnavailable, "has no timeline")
+
+		child.With(func(k *fake.Catalog) { k.Down = false })
+		fake.Eventually(f, "the child has its txn", func() bool { return f.holder.SetLocation(f.Context(), f.on(f.holder, child)) == nil })
+		f.tell(child, parent)
+		f.checkHistory()
+
+		_, err = f.attached(f.split(child)).Timeline(never) // This one keeps what it has learnt.
+		f.wantError(err, schemas.CodeNotFound, "has no timeline")
+	})
+}
+
 func TestSplitGoesOnAfterARestartAtAnyStep(t *testing.T) {
 	for crash := range 7 {
 		t.Run(fmt.Sprint(crash), func(t *testing.T) {
