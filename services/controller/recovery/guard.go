@@ -42,6 +42,8 @@ func (census Census) Compare(ctx context.Context, c *catalog.Catalog, store obje
 		found, finding := census.folders[ref], catalog.Finding{State: schemas.CatalogBehind}
 		if p, ok := known.Partitions[ref]; ok {
 			finding.Evidence, err = beyond(ctx, c, store, logs, ref, found, p)
+		} else if first := known.Partitions[schemas.PartitionRef{Tenant: ref.Tenant}]; found.newest.Epoch() < first.Last.Epoch() {
+			continue // A late upload of a child that a lost catalog had registered.
 		} else if finding.Evidence, err = stranger(ctx, store, ref, found); len(known.Partitions) == 0 && known.Epoch == 0 {
 			finding.State = schemas.CatalogLost
 			if count := len(census.Tenants()); finding.Evidence != "" && count > 1 {

@@ -42,6 +42,11 @@ func (g *guarded) seal(txn schemas.TxnID) schemas.ManifestRef {
 	return ref
 }
 
+func (g *guarded) sealChild() {
+	g.txn.Partition.Index, g.txn.Count = 1, 2
+	g.seal(3)
+}
+
 func (g *guarded) commit(manifest schemas.ManifestRef) {
 	consistent := map[schemas.TimelineID]schemas.LSN{g.txn.Timelines[0].ID: fixture.Origin.Start}
 	if _, err := g.CommitTxn(g.t.Context(), schemas.CommitTxn{Partition: g.txn.Partition, Node: 1, Manifest: manifest, RemoteConsistent: consistent}); err != nil {
@@ -78,6 +83,11 @@ func TestGuardTellsALostOrOldCatalogFromASoundOne(t *testing.T) {
 			g.sql(`DELETE FROM timelines; UPDATE tenants SET state = 'deleted', deleted_at = now(); UPDATE partitions SET node = NULL`)
 		}, ""},
 		"a late upload of a forgotten tenant": {func(g *guarded) { g.store.Set(fmt.Sprintf("tenants/%s/0/3/timelines/a/b", theTenant), []byte{1}) }, ""},
+		"a late manifest of a lost catalog's child": {func(g *guarded) {
+			g.sql(fmt.Sprintf(`UPDATE partitions SET last_txn = %d`, schemas.Epoch(1).Base()+1))
+			g.sealChild()
+		}, ""},
+		"a later child": {(*guarded).sealChild, "behind the object store, which holds tenant"},
 		"a commit and a vacuum meanwhile": {func(g *guarded) {
 			second := g.seal(2)
 			g.store.On(func(verb, key string) error {

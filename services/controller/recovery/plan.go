@@ -60,7 +60,7 @@ func (s Survey) sources() (sources []*pageserver.Sealed, err error) {
 	}
 	for index := range schemas.PartitionIndex(count) {
 		source, parent := s.Folders[index].Whole, index.Parent()
-		if source == nil && index > 0 && uint32(sources[parent].Count) <= uint32(index-parent) {
+		if source == nil && index > 0 && hasPagesOf(sources[parent], index) {
 			source = sources[parent]
 		}
 		if source == nil {

@@ -23,6 +23,22 @@ func (s Survey) count() (count schemas.PartitionCount, err error) {
 	return max(count, 1), nil
 }
 
+// dropLateChildren passes over each child whose first manifest landed after a recovery had left
+// its pages with its parent. Going on from it would take the whole tenant back to that time.
+func (s Survey) dropLateChildren() {
+	for _, index := range slices.Sorted(maps.Keys(s.Folders)) {
+		own, parent := s.Folders[index].Whole, s.Folders[index.Parent()].Whole
+		if own != nil && parent != nil && own.Txn.Epoch() < parent.Txn.Epoch() && hasPagesOf(parent, index) {
+			s.Folders[index] = Folder{}
+		}
+	}
+}
+
+// hasPagesOf reports whether a txn of a child's parent is from before their split.
+func hasPagesOf(parent *pageserver.Sealed, child schemas.PartitionIndex) bool {
+	return uint32(parent.Count) <= uint32(child-child.Parent())
+}
+
 // findInherited looks for what each child that has no manifest at all was registered with.
 func (s Survey) findInherited(ctx context.Context, salvage pageserver.Salvage) error {
 	count, err := s.count()
@@ -39,7 +55,7 @@ func (s Survey) findInherited(ctx context.Context, salvage pageserver.Salvage) e
 func (s Survey) inherit(ctx context.Context, salvage pageserver.Salvage, child schemas.PartitionIndex) error {
 	for at := child; at > 0; at = at.Parent() {
 		salvage.Partition.Index, salvage.AtMost = at.Parent(), schemas.PartitionCount(at-at.Parent())
-		if newest := s.Folders[at.Parent()].Whole; newest != nil && newest.Count <= salvage.AtMost {
+		if newest := s.Folders[at.Parent()].Whole; newest != nil && hasPagesOf(newest, at) {
 			s.Folders[child] = Folder{Whole: newest, Inherited: true}
 			return nil
 		}

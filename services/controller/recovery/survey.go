@@ -56,6 +56,7 @@ func SurveyTenant(ctx context.Context, store objectstore.Store, id schemas.Tenan
 		}
 		s.Folders[index] = Folder{Whole: whole, Passed: passed}
 	}
+	s.dropLateChildren()
 	return s, s.findInherited(ctx, salvage)
 }
 

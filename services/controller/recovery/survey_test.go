@@ -58,6 +58,40 @@ func remove([]byte) []byte          { return nil }
 func shorten(content []byte) []byte { return content[1:] }
 func flip(content []byte) []byte    { content[len(content)/2] ^= 1; return content }
 
+// Txn 9 is the parent's last before the split, and 12 the child's first.
+func TestChildCountsUnlessARecoveryHasLeftItsPagesWithItsParent(t *testing.T) {
+	recovered := schemas.TxnID(schemas.Epoch(1).Base() + 1)
+	for name, c := range map[string]struct {
+		txn   schemas.TxnID
+		count schemas.PartitionCount
+		want  string
+	}{
+		"the parent has yet to commit":        {10, 1, "10 12 main@1012"},
+		"a recovery died between the two":     {recovered, 2, fmt.Sprint(recovered, " 12 main@1012")},
+		"it landed after a recovery's survey": {recovered, 1, fmt.Sprint(recovered, " main@5000")},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := &bucket{T: t}
+			seal := func(index schemas.PartitionIndex, count schemas.PartitionCount, txn schemas.TxnID, consistent schemas.LSN) {
+				_, err := storetest.Described{
+					Partition: schemas.PartitionRef{Tenant: theTenant, Index: index}, Count: count, Txn: txn, Base: 9, Name: "shop",
+					Timelines: []storetest.Timeline{{ID: mainID, Name: "main", Origin: schemas.LogOrigin{Start: 1000}, Consistent: consistent}},
+				}.Seal(t.Context(), &b.Memory)
+				must(t, err)
+			}
+			seal(0, c.count, c.txn, 5000)
+			seal(1, 2, 12, 1012)
+			survey, err := SurveyTenant(t.Context(), &b.Memory, theTenant, 2, io.Discard)
+			must(t, err)
+			plan, err := survey.Plan()
+			must(t, err)
+			if got := outline(plan); got != c.want {
+				t.Errorf("got %s, want %s", got, c.want)
+			}
+		})
+	}
+}
+
 func TestNewestWholeTxnIsTaken(t *testing.T) {
 	for name, c := range map[string]struct {
 		then func(*bucket)
