@@ -59,9 +59,12 @@ func (s *Steps) AttachElsewhere(ctx context.Context, in schemas.FailoverInput, c
 		}
 		return err
 	})
-	round := Round{Moved: int(moved.Load())}
-	round.More = len(batch) == FailoverBatch || round.Moved < len(batch)
-	return round, err
+	if err != nil {
+		return Round{}, err
+	}
+	// A split may have registered a child there since the batch was listed.
+	left, err := s.catalog.Dependents(ctx, in.Node, 1)
+	return Round{Moved: int(moved.Load()), More: len(left) > 0}, err
 }
 
 func inFlight(batch []catalog.Partition, work func(catalog.Partition) error) error {

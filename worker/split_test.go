@@ -40,6 +40,7 @@ func TestSplit(t *testing.T) {
 		r.splitting(t, "a failover starts it again at "+request, func(s *splitRig) { failoverStartsItAgain(s, request) })
 	}
 	r.splitting(t, "a failover after the registration takes both halves", failoverAfterRegistration)
+	r.splitting(t, "a failover takes a child that is registered meanwhile", failoverTakesALateChild)
 	for _, request := range []string{"p2 learn", "p2 count", "p2 location"} {
 		r.splitting(t, "the secondary dies at "+request, func(s *splitRig) { secondaryDies(s, request) })
 	}
@@ -350,6 +351,17 @@ func failoverAfterRegistration(s *splitRig) {
 	s.expectRows(layout, "0:2@2{3} 1:2@3{3}")
 	s.expectRows(attempts, "active/1")
 	s.expectSettled(2)
+}
+
+// A registration can come between a failover's listing and its first move. Here the child's row appears just after that.
+func failoverTakesALateChild(s *splitRig) {
+	s.at("p2 location 0", func() error {
+		s.sql(`WITH t AS (UPDATE tenants SET partitions = 2)
+			INSERT INTO partitions (tenant_id, index, node, ballot, revision, route_node, route_ballot) VALUES ($1, 1, 1, 2, 1, 1, 2)`, s.shop)
+		return nil
+	})
+	s.ok(s.run(schemas.WorkflowFailover, `{"node": 1, "force": true}`))
+	s.expectRows(`SELECT index FROM partitions WHERE node = 1`, "")
 }
 
 func secondaryDies(s *splitRig, request string) {
