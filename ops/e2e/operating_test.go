@@ -79,34 +79,48 @@ func operationsAreFoundByTheirLabels(t *testing.T, c *cluster) {
 }
 
 func everyMetricOfTheDashboardAndTheAlertsIsServed(t *testing.T, c *cluster) {
-	served := map[string]string{"up": ""} // Its label sets, by a metric's name. Prometheus makes this one.
-	for _, process := range c.status().Processes {
-		if process.Role == schemas.RoleCatalog || process.Role == schemas.RoleTemporal {
-			continue
-		}
-		for line := range strings.Lines(scrape(t, process.API)) {
-			series, _, _ := strings.Cut(line, " ")
-			name, labels, _ := strings.Cut(series, "{")
-			served[name] += "," + labels
-		}
-	}
 	alerts, err := promql.Alerts()
 	must(t, err)
 	panels, err := promql.Panels()
 	must(t, err)
-	for _, query := range slices.Concat(alerts, panels) {
-		metrics, labels := query.Names()
-		have := ",job=,instance="
-		for _, metric := range metrics {
-			if _, ok := served[metric]; !ok {
-				t.Errorf("%s: nothing serves %s", query.Name, metric)
-			}
-			have += served[metric]
+	served := map[string]string{"up": ""} // Its label sets, by a metric's name. Prometheus makes this one.
+	// A scrape leaves out the gauges that a starved catalog or Temporal does not give in time.
+	eventually(t, "every query has its metrics and labels", func() bool {
+		c.scrapeAll(served)
+		unserved := slices.DeleteFunc(slices.Concat(alerts, panels), func(q promql.Query) bool { return canAnswer(served, q) })
+		if len(unserved) > 0 {
+			t.Logf("not served: %v", unserved)
 		}
-		if len(metrics) == 0 || slices.ContainsFunc(labels, func(label string) bool { return !strings.Contains(have, ","+label+"=") }) {
-			t.Errorf("%s: %v lack one of the labels %v", query.Name, metrics, labels)
+		return len(unserved) == 0
+	})
+	equal(t, "a misspelt metric is found", canAnswer(served, promql.Query{Expr: "varve_controller_txn"}), false)
+	equal(t, "a misspelt label is found", canAnswer(served, promql.Query{Expr: "max by (states) (varve_controller_txns)"}), false)
+}
+
+func (c *cluster) scrapeAll(served map[string]string) {
+	for _, process := range c.status().Processes {
+		if process.Role == schemas.RoleCatalog || process.Role == schemas.RoleTemporal {
+			continue
+		}
+		for line := range strings.Lines(scrape(c.t, process.API)) {
+			series, _, _ := strings.Cut(line, " ")
+			if name, labels, _ := strings.Cut(series, "{"); !strings.Contains(served[name], ","+labels) {
+				served[name] += "," + labels
+			}
 		}
 	}
+}
+
+func canAnswer(served map[string]string, query promql.Query) bool {
+	metrics, labels := query.Names()
+	have := ",job=,instance="
+	for _, metric := range metrics {
+		if _, ok := served[metric]; !ok {
+			return false
+		}
+		have += served[metric]
+	}
+	return len(metrics) > 0 && !slices.ContainsFunc(labels, func(label string) bool { return !strings.Contains(have, ","+label+"=") })
 }
 
 func doctorPassesARunningCluster(t *testing.T, c *cluster) {
