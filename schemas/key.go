@@ -32,7 +32,9 @@ type KeyKind uint8
 const KindPage KeyKind = 0
 
 // MaxKey is the end of the key space. No value has it.
-func MaxKey() Key { return Key(bytes.Repeat([]byte{0xFF}, KeySize)) }
+func MaxKey() Key { return maxKey }
+
+var maxKey = Key(bytes.Repeat([]byte{0xFF}, KeySize))
 
 // NewKey puts a key together from its fields.
 func NewKey(kind KeyKind, rel RelTag, block BlockNumber) (k Key) {

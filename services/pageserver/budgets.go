@@ -15,7 +15,7 @@ import (
 
 // The memory budget, less the program's own pages, is the heap:
 //
-//	| layers and cached indexes 1/2 | reads in flight 1/4 | compaction, buffers, garbage 1/4 |
+//	| layers and cached blocks 1/2 | reads in flight 1/4 | compaction, buffers, garbage 1/4 |
 const (
 	programBytes = 32 << 20
 	// readPageBytes is about what a read holds for a page: its reply, and its versions' blocks.

@@ -40,7 +40,7 @@ const (
 type Config struct {
 	rest.NodeConfig
 	Store objectstore.Store
-	// MemoryBudget bounds in-memory layers, cached layer indexes and reads in flight,
+	// MemoryBudget bounds in-memory layers, cached blocks and reads in flight,
 	// and leaves room for their garbage. Zero means 512 MiB.
 	MemoryBudget int64
 	// OwnsProcess holds Go's whole heap to the memory budget too.

@@ -26,15 +26,43 @@ type conn struct {
 	// lands in a buffer that has gone back to its caller.
 	pending map[uint64]call
 	err     error
+	// watchdog runs while calls are pending. A timer for each call would wake a thread for each.
+	watchdog *time.Timer
+	watching bool
+	stalled  func() // Called again and again while some call has waited for stallAfter.
 }
 
 type call struct {
 	dst  []byte
 	done chan error
+	sent time.Time
 }
 
-func newConn(w *wire.Conn) *conn {
-	return &conn{wire: w, slots: make(chan struct{}, protocol.MaxInFlight), pending: map[uint64]call{}}
+func newConn(w *wire.Conn, stalled func()) *conn {
+	c := &conn{wire: w, slots: make(chan struct{}, protocol.MaxInFlight), pending: map[uint64]call{}, stalled: stalled}
+	c.watchdog = time.AfterFunc(time.Hour, c.watch)
+	c.watchdog.Stop()
+	return c
+}
+
+// watch ends the calls that a pageserver has left unanswered for too long.
+func (c *conn) watch() {
+	var longest time.Duration
+	c.mu.Lock()
+	for id, waiting := range c.pending {
+		waited := time.Since(waiting.sent)
+		if longest = max(longest, waited); waited >= attemptTimeout {
+			delete(c.pending, id)
+			waiting.done <- errStalled
+		}
+	}
+	if c.watching = len(c.pending) > 0; c.watching {
+		c.watchdog.Reset(stallAfter / 2)
+	}
+	c.mu.Unlock()
+	if longest >= stallAfter {
+		c.stalled()
+	}
 }
 
 func (c *conn) read(ctx context.Context, request protocol.Request, dst []byte) error {
@@ -52,7 +80,11 @@ func (c *conn) read(ctx context.Context, request protocol.Request, dst []byte) e
 	}
 	c.lastID++
 	request.ID = c.lastID
-	c.pending[request.ID] = call{dst: dst, done: done}
+	c.pending[request.ID] = call{dst: dst, done: done, sent: time.Now()}
+	if !c.watching {
+		c.watching = true
+		c.watchdog.Reset(stallAfter)
+	}
 	c.mu.Unlock()
 
 	c.send(&request)
@@ -131,6 +163,7 @@ func (c *conn) fail(cause error) {
 		waiting.done <- c.err
 	}
 	clear(c.pending)
+	c.watchdog.Stop()
 }
 
 func (c *conn) failed() bool {

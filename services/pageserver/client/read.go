@@ -68,10 +68,7 @@ func pieceSize(first schemas.BlockNumber, dst []byte) int {
 
 func (r *Router) readPiece(ctx context.Context, piece PageRequest, dst []byte) error {
 	hash := schemas.HashPage(piece.Rel, piece.First)
-	return r.persist(ctx, hash, func(l target) error {
-		ctx, cancel := context.WithTimeoutCause(ctx, attemptTimeout, errStalled)
-		defer cancel()
-		defer context.AfterFunc(l.life, cancel)()
+	return r.retry(ctx, hash, func(l target) error { // The connection watches for a stall.
 		c, err := r.connect(ctx, l.link)
 		if err != nil {
 			return err

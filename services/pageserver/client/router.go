@@ -100,11 +100,15 @@ func (r *Router) connect(ctx context.Context, l *link) (*conn, error) {
 	if l.conn != nil && !l.conn.failed() {
 		return l.conn, nil
 	}
+	defer r.refreshWhileStalled()()
+	ctx, cancel := context.WithTimeoutCause(ctx, attemptTimeout, errStalled)
+	defer cancel()
+	defer context.AfterFunc(l.life, cancel)()
 	greeted, err := wire.Dial(ctx, l.route.Node.Data, protocol.GetPage, r.token)
 	if err != nil {
 		return nil, err
 	}
-	c := newConn(greeted)
+	c := newConn(greeted, func() { r.startRefresh(everyPartition) })
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.life.Err() != nil {

@@ -2,11 +2,17 @@ package client
 
 import (
 	"context"
+	"errors"
+	"io"
+	"net"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/schemas/wire"
+	"github.com/pgvarve/varve/services/pageserver/internal/protocol"
 )
 
 func TestReadThatHangsFindsAMoveWithinASecond(t *testing.T) {
@@ -34,6 +40,24 @@ func TestReadThatHangsFindsAMoveWithinASecond(t *testing.T) {
 		})
 		if late := time.Since(moved); err != nil || late > time.Second {
 			t.Fatalf("it took %s after the move, and gave %v", late, err)
+		}
+	})
+}
+
+func TestAnUnansweredReadAsksForTheRouteAndThenEnds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		near, far := net.Pipe()
+		go func() { _, _ = io.Copy(io.Discard, far) }()
+		var asked atomic.Int32
+		c := newConn(&wire.Conn{Conn: near}, func() { asked.Add(1) })
+		defer c.fail(errClosed)
+		for range 2 { // The second finds the watchdog at rest.
+			began := time.Now()
+			err := c.read(t.Context(), protocol.Request{}, nil)
+			time.Sleep(time.Minute)
+			if took, asks := time.Since(began)-time.Minute, asked.Swap(0); !errors.Is(err, errStalled) || took != attemptTimeout || asks != 29 {
+				t.Fatalf("it gave %v after %s, and asked %d times", err, took, asks)
+			}
 		}
 	})
 }

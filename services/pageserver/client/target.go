@@ -68,14 +68,19 @@ func (r *Router) heed(refusal *protocol.Refusal, by target) (atOnce bool) {
 
 // persist calls try on the partition that owns hash, until it succeeds or cannot.
 func (r *Router) persist(ctx context.Context, hash schemas.PartitionHash, try func(target) error) error {
+	return r.retry(ctx, hash, func(to target) error {
+		defer r.refreshWhileStalled()()
+		return try(to)
+	})
+}
+
+// retry is persist for a call that looks out for a newer route by itself when it stalls.
+func (r *Router) retry(ctx context.Context, hash schemas.PartitionHash, try func(target) error) error {
 	for backoff := firstBackoff; ; backoff = min(2*backoff, longestBackoff) {
 		var moved <-chan struct{}
 		to, err := r.targetFor(hash)
 		if err == nil {
-			stop := r.refreshWhileStalled()
-			err = try(to)
-			stop()
-			if err == nil {
+			if err = try(to); err == nil {
 				return nil
 			}
 			moved = to.life.Done()

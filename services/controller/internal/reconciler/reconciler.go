@@ -64,6 +64,7 @@ type Reconciler struct {
 	life   context.Context // Of Run.
 	lead   leadership
 	beats  heartbeats
+	lull   lull
 	lost   chan struct{} // Holds a value when a node has just been lost.
 	routes sync.Map      // From an agent's NodeID to the route versions that it has taken.
 }
@@ -99,11 +100,13 @@ func (r *Reconciler) Run(ctx context.Context) {
 	r.life = ctx
 	_ = r.campaign(ctx) // So that a lone controller starts at once. The loop reports a failure.
 	defer r.resign(ctx)
-	loops.Go(func() { repeat(ctx, "temporal", r.watchTemporal, temporalPause, nil) })
-	loops.Go(func() { repeat(ctx, "leadership", r.campaign, campaignPause, nil) })
-	loops.Go(func() { repeat(ctx, "heartbeats", r.heartbeat, beatPause(r.beats.judge.detection), nil) })
-	loops.Go(func() { repeat(ctx, "failovers", r.admitted(r.startFailovers), passPause, r.lost) })
-	loops.Go(func() { repeat(ctx, "splits", r.admitted(r.startSplits), splitPause, nil) })
+	loops.Go(func() { repeat(ctx, "temporal", r.watchTemporal, every(temporalPause), nil) })
+	loops.Go(func() { repeat(ctx, "leadership", r.campaign, every(campaignPause), nil) })
+	loops.Go(func() { repeat(ctx, "catalog", r.watchCatalog, every(passPause), nil) })
+	beat, usual := beatPause(r.beats.judge.detection), r.lull.rhythm(passPause, restPause)
+	loops.Go(func() { repeat(ctx, "heartbeats", r.heartbeat, r.lull.rhythm(beat, 2*beat), nil) })
+	loops.Go(func() { repeat(ctx, "failovers", r.admitted(r.startFailovers), usual, r.lost) })
+	loops.Go(func() { repeat(ctx, "splits", r.admitted(r.startSplits), every(splitPause), nil) })
 	loops.Go(func() { r.exportJobs(ctx) })
 	passes := map[string]pass{
 		"secondaries":   r.mendSecondaries,
@@ -121,7 +124,7 @@ func (r *Reconciler) Run(ctx context.Context) {
 	}
 	maps.Copy(passes, r.logPasses())
 	for name, pass := range passes {
-		loops.Go(func() { repeat(ctx, name, r.admitted(pass), passPause, nil) })
+		loops.Go(func() { repeat(ctx, name, r.admitted(pass), usual, nil) })
 	}
 	loops.Wait()
 	r.beats.probes.Wait()
@@ -138,7 +141,7 @@ func (r *Reconciler) admitted(work pass) pass {
 }
 
 // repeat logs a failure when it first appears, not at every pass.
-func repeat(ctx context.Context, name string, pass pass, pause time.Duration, wake <-chan struct{}) {
+func repeat(ctx context.Context, name string, pass pass, next rhythm, wake <-chan struct{}) {
 	for last := ""; ; {
 		bounded, cancel := context.WithTimeout(ctx, passTimeout)
 		err := pass(bounded)
@@ -152,10 +155,12 @@ func repeat(ctx context.Context, name string, pass pass, pause time.Duration, wa
 			last = err.Error()
 			slog.Warn("a reconciler pass failed, and will be repeated", "pass", name, "error", err)
 		}
+		pause, stirred := next()
 		select {
 		case <-ctx.Done():
 			return
 		case <-wake:
+		case <-stirred:
 		case <-time.After(pause):
 		}
 	}

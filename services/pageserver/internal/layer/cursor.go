@@ -37,7 +37,7 @@ type cursor struct {
 	block           *pointer  // The data block in hand, or nil.
 	rest            []byte    // Its unread entries.
 	key             []byte    // Of the entry before rest.
-	used            bool      // The query refers to the block's bytes.
+	used            bool      // The query refers to the block's bytes, or they are the cache's.
 }
 
 func (c *cursor) collect(slot int) error {
@@ -97,7 +97,7 @@ func (c *cursor) load(key *schemas.Key) (found bool, err error) {
 		return false, nil
 	}
 	c.block, c.key = at, nil
-	c.rest, err = c.file.readData(at, &c.query.stored, c.query.scratch.take)
+	c.rest, c.used, err = c.file.dataFor(c.query, at)
 	return err == nil, err
 }
 

@@ -8,41 +8,21 @@ import (
 	"slices"
 
 	"github.com/klauspost/compress/s2"
-	"github.com/maypok86/otter/v2"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/schemas/wire"
 )
 
-// IndexCache keeps the index blocks that were read lately, for all of a process's
-// files. Data blocks are left to the operating system's cache.
-type IndexCache struct {
-	blocks *otter.Cache[indexKey, []pointer]
-}
-
-type indexKey struct {
-	file   uint64
-	offset int64
-}
-
-// NewIndexCache returns a cache of at most about size bytes.
-func NewIndexCache(size int64) *IndexCache {
-	return &IndexCache{otter.Must(&otter.Options[indexKey, []pointer]{
-		MaximumWeight: uint64(max(size, 1)),
-		Weigher:       func(_ indexKey, block []pointer) uint32 { return uint32((len(block) + 1) * pointerSize) },
-	})}
-}
-
 // File reads a layer file. It is safe for concurrent use.
 type File struct {
 	in    io.ReaderAt
 	info  Info
-	cache *IndexCache
+	cache *Cache
 	root  []pointer
 }
 
 // Open checks that in is the file that info describes, by reading only its root.
-func Open(in io.ReaderAt, info Info, cache *IndexCache) (*File, error) {
+func Open(in io.ReaderAt, info Info, cache *Cache) (*File, error) {
 	f := &File{in: in, info: info, cache: cache}
 	if err := f.checkPreamble(); err != nil {
 		return nil, err
@@ -106,13 +86,13 @@ func (f *File) checkPreamble() error {
 }
 
 func (f *File) index(at *pointer) ([]pointer, error) {
-	key := indexKey{f.info.ID, at.offset}
-	if index, ok := f.cache.blocks.GetIfPresent(key); ok {
+	key := blockKey{f.info.ID, at.offset}
+	if index, ok := f.cache.indexes.GetIfPresent(key); ok {
 		return index, nil
 	}
 	index, err := f.readIndex(at)
 	if err == nil {
-		f.cache.blocks.Set(key, index)
+		f.cache.indexes.Set(key, index)
 	}
 	return index, err
 }

@@ -57,12 +57,15 @@ func TestMemoryAndFileMatchANaiveMap(t *testing.T) {
 		naive[key], lsn = append(naive[key], v), lsn+schemas.LSN(random.IntN(2))
 	}
 	raw, info := writeFile(t, m)
-	file, err := Open(bytes.NewReader(raw), info, NewIndexCache(16<<10))
+	file, err := Open(bytes.NewReader(raw), info, NewCache(16<<10))
 	must(t, err)
 	must(t, file.Verify())
 	checkMergeCopies(t, file, raw)
+	roomy, err := Open(bytes.NewReader(raw), info, NewCache(16<<20))
+	must(t, err)
 
-	for i := range 600 {
+	for i := range 1200 {
+		file := []*File{file, roomy, roomy}[i%3]
 		first, count, at := pageKey(random.IntN(202), random.IntN(45)), 1+random.IntN(45), schemas.LSN(random.Uint64N(uint64(lsn)+2))
 		if i%10 == 0 {
 			first = pageKey(100, random.IntN(21))
@@ -78,6 +81,9 @@ func TestMemoryAndFileMatchANaiveMap(t *testing.T) {
 		}
 		fromMemory.Release()
 		fromFile.Release()
+	}
+	if roomy.cache.data.EstimatedSize() == 0 {
+		t.Fatal("no data block was cached")
 	}
 }
 
@@ -123,7 +129,7 @@ func TestEveryDamagedByteIsCaught(t *testing.T) {
 	m.Put(pageKey(1, 1), kv.Version{LSN: 5, Data: []byte("a page")})
 	raw, info := writeFile(t, m)
 	read := func(raw []byte) error {
-		file, err := Open(bytes.NewReader(raw), info, NewIndexCache(1<<20))
+		file, err := Open(bytes.NewReader(raw), info, NewCache(1<<20))
 		if err != nil {
 			return err
 		}
@@ -167,7 +173,7 @@ func TestOverlappingLayersGiveEachVersionOnce(t *testing.T) {
 		}
 		info, err := w.Finish(name)
 		must(t, err)
-		file, err := Open(bytes.NewReader(out.Bytes()), info, NewIndexCache(1<<20))
+		file, err := Open(bytes.NewReader(out.Bytes()), info, NewCache(1<<20))
 		must(t, err)
 		return file
 	}
@@ -242,7 +248,7 @@ func BenchmarkReadOnePageFromAFile(b *testing.B) {
 		m.Put(pageKey(1, i), kv.Version{LSN: 1, Data: make([]byte, schemas.PageSize)})
 	}
 	raw, info := writeFile(b, m)
-	file, err := Open(bytes.NewReader(raw), info, NewIndexCache(1<<20))
+	file, err := Open(bytes.NewReader(raw), info, NewCache(1<<20))
 	must(b, err)
 	for i := 0; b.Loop(); i++ {
 		q := NewQuery(pageKey(1, i*61%4096), 1, 1)

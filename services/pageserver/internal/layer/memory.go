@@ -34,7 +34,8 @@ type place uint64
 // Memory is a layer in memory. One goroutine puts, while any number read.
 type Memory struct {
 	mu     sync.RWMutex
-	newest map[schemas.Key]place
+	slots  map[schemas.Key]int // Into newest, so that a Put looks its key up once.
+	newest []place
 	chunks arena // Bytes that have been written never change, so reading them takes no lock.
 
 	used int // Of the last chunk.
@@ -44,7 +45,7 @@ type Memory struct {
 type arena [][]byte
 
 // NewMemory returns an empty layer.
-func NewMemory() *Memory { return &Memory{newest: map[schemas.Key]place{}} }
+func NewMemory() *Memory { return &Memory{slots: map[schemas.Key]int{}} }
 
 // Size returns the bytes that the layer takes. Only the goroutine that puts may ask.
 func (m *Memory) Size() int64 { return m.size }
@@ -53,17 +54,19 @@ func (m *Memory) Size() int64 { return m.size }
 func (m *Memory) Put(key schemas.Key, v kv.Version) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	previous := m.newest[key]
-	if previous == 0 {
+	slot, known := m.slots[key]
+	if !known {
+		slot, m.newest = len(m.newest), append(m.newest, 0)
+		m.slots[key] = slot
 		m.size += bytesPerKey
 	}
 	at, node := m.allocate(nodeData + len(v.Data))
-	binary.LittleEndian.PutUint64(node[nodePrevious:], uint64(previous))
+	binary.LittleEndian.PutUint64(node[nodePrevious:], uint64(m.newest[slot]))
 	binary.LittleEndian.PutUint64(node[nodeLSN:], uint64(v.LSN))
 	binary.LittleEndian.PutUint32(node[nodeSize:], uint32(len(v.Data)))
 	node[nodeKind] = byte(v.Kind)
 	copy(node[nodeData:], v.Data)
-	m.newest[key] = at
+	m.newest[slot] = at
 }
 
 func (m *Memory) allocate(size int) (place, []byte) {
@@ -93,7 +96,7 @@ func (m *Memory) Collect(q *Query) {
 // Keys returns the layer's keys in order.
 func (m *Memory) Keys() []schemas.Key {
 	m.mu.RLock()
-	keys := slices.AppendSeq(make([]schemas.Key, 0, len(m.newest)), maps.Keys(m.newest))
+	keys := slices.AppendSeq(make([]schemas.Key, 0, len(m.newest)), maps.Keys(m.slots))
 	m.mu.RUnlock()
 	slices.SortFunc(keys, schemas.Key.Compare)
 	return keys
@@ -114,7 +117,10 @@ func (m *Memory) Versions(key schemas.Key, lsn schemas.LSN) iter.Seq[kv.Version]
 func (m *Memory) head(key schemas.Key) (arena, place) {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	return m.chunks, m.newest[key]
+	if slot, known := m.slots[key]; known {
+		return m.chunks, m.newest[slot]
+	}
+	return nil, 0
 }
 
 func (a arena) read(at place) (v kv.Version, previous place) {

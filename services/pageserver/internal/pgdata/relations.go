@@ -56,7 +56,7 @@ func (in *Ingest) size(rel schemas.RelTag) (blocks schemas.BlockNumber, found bo
 		}
 		dir = in.directory(databaseOf(rel))
 	}
-	n, found := dir.get(forkID(rel))
+	n, found := dir.lookUp(forkID(rel))
 	return schemas.BlockNumber(n), found
 }
 

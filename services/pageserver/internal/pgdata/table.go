@@ -91,6 +91,23 @@ type liveTable struct {
 	// credit is how many more deltas may follow the last image. It starts at 0, since
 	// the chain that an earlier ingest left is of unknown length.
 	credit int
+	// hints are the offsets at which ids were last found. Each is checked before it is used.
+	hints [16]int32
+}
+
+// lookUp is get for the few ids that record after record asks for.
+func (t *liveTable) lookUp(id uint64) (value uint32, found bool) {
+	const golden = 0x9E3779B97F4A7C15
+	hint := &t.hints[id*golden>>60]
+	offset := int(*hint)
+	if offset >= len(t.table) || le.Uint64(t.table[offset:]) != id {
+		if offset, found = t.find(id); !found {
+			return 0, false
+		}
+		*hint = int32(offset)
+	}
+	_, value = parseEntry(t.table[offset:])
+	return value, true
 }
 
 func (o *output) loadTable(key schemas.Key) *liveTable {

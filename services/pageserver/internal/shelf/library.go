@@ -30,7 +30,7 @@ type Disk struct {
 // Library is what all of a process's shelves share: the store, and the disk.
 type Library struct {
 	store     objectstore.Store
-	cache     *layer.IndexCache
+	cache     *layer.Cache
 	downloads chan struct{}
 	disk      Disk
 
@@ -53,9 +53,9 @@ type Library struct {
 	sweepPause time.Duration
 }
 
-// NewLibrary returns a Library that keeps cacheSize bytes of layers' indexes in memory.
+// NewLibrary returns a Library that keeps cacheSize bytes of layers' blocks in memory.
 func NewLibrary(store objectstore.Store, cacheSize int64) *Library {
-	l := &Library{store: store, cache: layer.NewIndexCache(cacheSize), downloads: make(chan struct{}, downloadsInFlight), linked: map[string]*file{}}
+	l := &Library{store: store, cache: layer.NewCache(cacheSize), downloads: make(chan struct{}, downloadsInFlight), linked: map[string]*file{}}
 	return l.On(Disk{})
 }
 
