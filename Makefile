@@ -2,7 +2,7 @@
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 WORKFLOWCHECK := go.temporal.io/sdk/contrib/tools/workflowcheck@v0.6.0
 VERSITYGW     := github.com/versity/versitygw/cmd/versitygw@v1.8.0
-# The tests' other versions of PostgreSQL, from conda-forge.
+# The scenarios' other versions of PostgreSQL, from conda-forge.
 POSTGRESQL    := postgresql=16.14 postgresql=17.10 postgresql=18.6
 # The tools that check ops/deploy, from there too.
 DEPLOY_TOOLS  := kubernetes-helm=4.2.0 docker-compose=5.5.1
@@ -38,7 +38,8 @@ SCENARIO_PACKAGES = $(sort $(dir $(shell grep -rl --include='*_test.go' '^func T
 
 # The tests that would take `make test` past 15 minutes on two cores. CI runs them too.
 scenarios: test-packages build
-	go test -count=1 -timeout=45m -vet=off -run='^TestScenario' $(SCENARIO_PACKAGES)
+	@ops/scripts/conda.sh $(POSTGRESQL) $(DEPLOY_TOOLS) >/dev/null
+	go test -count=1 -timeout=60m -vet=off -run='^TestScenario' $(SCENARIO_PACKAGES)
 
 lint: .tools/golangci-lint .tools/workflowcheck
 	go build ./...
@@ -64,7 +65,6 @@ packages:
 	@ops/scripts/packages.sh postgresql-15 postgresql-client-15 fuse3
 
 test-packages: packages .tools/versitygw .tools/promtool
-	@ops/scripts/conda.sh $(POSTGRESQL) $(DEPLOY_TOOLS) >/dev/null
 	@ops/scripts/packages.sh ansible-core chromium spin gcc systemd
 
 .tools/promtool:

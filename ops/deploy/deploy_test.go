@@ -72,7 +72,7 @@ func conda(t *testing.T, pkg, program string) string {
 	spec := regexp.MustCompile(pkg + `=[0-9.]+`).FindString(read(t, "../../Makefile"))
 	folder, err := exec.Command("../scripts/conda.sh", spec).Output()
 	if err != nil {
-		t.Fatalf("%v: `make test-packages` installs %s", err, pkg)
+		t.Fatalf("%v: `make scenarios` installs %s", err, pkg)
 	}
 	return filepath.Join(strings.TrimSpace(string(folder)), program)
 }

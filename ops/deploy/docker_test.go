@@ -10,7 +10,7 @@ import (
 	"testing"
 )
 
-func TestComposeFileStartsEveryRole(t *testing.T) {
+func TestScenarioComposeFileStartsEveryRole(t *testing.T) {
 	t.Parallel()
 	compose, args := conda(t, "docker-compose", "docker-compose"), []string{"--file=docker/compose.yaml", "config", "--format=json"}
 	if _, complaint, err := try(t, nil, compose, args...); err == nil || !strings.Contains(complaint, "set it to") {

@@ -50,7 +50,7 @@ func podProcesses(t *testing.T, manifests string) (processes []process) {
 	}
 }
 
-func TestHelmChartStartsEveryRole(t *testing.T) {
+func TestScenarioHelmChartStartsEveryRole(t *testing.T) {
 	t.Parallel()
 	helm := conda(t, "kubernetes-helm", "helm")
 	const allValues = leastValues + ",storeSecret=aws,temporal.caSecret=ca,temporal.clientSecret=client,temporal.tls=true," +

@@ -10,7 +10,6 @@ import (
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pgproc"
 	"github.com/pgvarve/varve/services/pgproc/pgtest"
-	"github.com/pgvarve/varve/services/postgres"
 )
 
 // pretend returns a folder of programs that only tell their version.
@@ -25,18 +24,20 @@ func pretend(t *testing.T, version schemas.PGVersion, programs ...string) string
 	return dir
 }
 
-func TestEveryVersionIsFoundAndRunsUnderAnyUserID(t *testing.T) {
-	pgtest.On(t, postgres.Versions(), func(t *testing.T) {
-		home, err := pgproc.OpenHome(t.TempDir(), 7)
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer home.Close()
-		out, err := home.Command(pgtest.Install(t).Program("postgres"), "--version").CombinedOutput()
-		if err != nil || !strings.Contains(string(out), fmt.Sprintf(") %d.", pgtest.Version(t))) {
-			t.Fatalf("%v: %s", err, out)
-		}
-	})
+func TestServerIsFoundAndRunsUnderAnyUserID(t *testing.T) {
+	home, err := pgproc.OpenHome(t.TempDir(), 7)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer home.Close()
+	out, err := home.Command(pgtest.Install(t).Program("postgres"), "--version").CombinedOutput()
+	if err != nil || !strings.Contains(string(out), fmt.Sprintf(") %d.", pgtest.Version(t))) {
+		t.Fatalf("%v: %s", err, out)
+	}
+}
+
+func TestScenarioLaterVersionsAreFoundAndRunUnderAnyUserID(t *testing.T) {
+	pgtest.OnLater(t, TestServerIsFoundAndRunsUnderAnyUserID)
 }
 
 func TestNamedFolderComesFirstAndHidesNoOtherVersion(t *testing.T) {

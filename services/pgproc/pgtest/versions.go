@@ -44,7 +44,7 @@ func Install(t testing.TB) pgproc.Install {
 	t.Helper()
 	install, err := pgproc.Find(nil, Version(t))
 	if err != nil {
-		t.Fatalf("%v; `make test-packages` installs every version", err)
+		t.Fatalf("%v; `make scenarios` installs every version", err)
 	}
 	return install
 }

@@ -7,14 +7,13 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pgproc/pgtest"
-	"github.com/pgvarve/varve/services/postgres"
 	"github.com/pgvarve/varve/services/postgres/wal"
 )
 
-// Real servers start from StartAt's files in the tests of the pageserver's pgdata.
-func TestControlFile(t *testing.T) { pgtest.On(t, postgres.Versions(), testControlFile) }
+func TestScenarioControlFileOfLaterVersions(t *testing.T) { pgtest.OnLater(t, TestControlFile) }
 
-func testControlFile(t *testing.T) {
+// Real servers start from StartAt's files in the tests of the pageserver's pgdata.
+func TestControlFile(t *testing.T) {
 	data, err := os.ReadFile(pgtest.Init(t).Home.Path("data", "global", "pg_control"))
 	if err != nil {
 		t.Fatal(err)

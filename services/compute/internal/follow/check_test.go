@@ -137,21 +137,23 @@ func TestOtherBuildsAreRefused(t *testing.T) {
 }
 
 // A role that may run no SQL learns of the databases from the files.
-func TestDatabasesAreReadFromTheFilesOfEachVersion(t *testing.T) {
-	pgtest.On(t, postgres.Versions(), func(t *testing.T) {
-		server, files := pgtest.Start(t), sharedFiles{}
-		execute(t, server.URL, "UPDATE pg_database SET datname = 'shop', datcollate = 'xx_YY', datcollversion = '1.5' WHERE datname = 'postgres'", "CHECKPOINT")
-		for _, name := range []string{syscat.MapFile, "1262"} {
-			var err error
-			files[name], err = os.ReadFile(server.DataDir + "/global/" + name)
-			must(t, err)
-		}
-		all := files.databases(pgtest.Version(t))
-		want := syscat.Database{Name: "shop", Provider: syscat.ProviderLibc, Open: true, Collate: "xx_YY", CType: "C.UTF-8", CollationVersion: "1.5"}
-		if len(all) != 3 || !slices.Contains(all, want) || chooseDatabase(all, "template0") != "shop" {
-			t.Errorf("got %+v", all)
-		}
-	})
+func TestDatabasesAreReadFromTheFiles(t *testing.T) {
+	server, files := pgtest.Start(t), sharedFiles{}
+	execute(t, server.URL, "UPDATE pg_database SET datname = 'shop', datcollate = 'xx_YY', datcollversion = '1.5' WHERE datname = 'postgres'", "CHECKPOINT")
+	for _, name := range []string{syscat.MapFile, "1262"} {
+		var err error
+		files[name], err = os.ReadFile(server.DataDir + "/global/" + name)
+		must(t, err)
+	}
+	all := files.databases(pgtest.Version(t))
+	want := syscat.Database{Name: "shop", Provider: syscat.ProviderLibc, Open: true, Collate: "xx_YY", CType: "C.UTF-8", CollationVersion: "1.5"}
+	if len(all) != 3 || !slices.Contains(all, want) || chooseDatabase(all, "template0") != "shop" {
+		t.Errorf("got %+v", all)
+	}
+}
+
+func TestScenarioDatabasesAreReadFromTheFilesOfLaterVersions(t *testing.T) {
+	pgtest.OnLater(t, TestDatabasesAreReadFromTheFiles)
 }
 
 func TestOtherVersionOfICUGetsAWarning(t *testing.T) {
