@@ -32,6 +32,7 @@ type None struct{}
 var httpClient = &http.Client{
 	Transport: otelhttp.NewTransport(&http.Transport{
 		DialContext:         (&net.Dialer{Timeout: 5 * time.Second}).DialContext,
+		WriteBufferSize:     33 << 10, // A chunk of a streamed body, with its framing, then takes one write and not three.
 		MaxIdleConnsPerHost: 16,
 		IdleConnTimeout:     idleTimeout / 2,
 	}, otelhttp.WithFilter(func(r *http.Request) bool {

@@ -1,16 +1,19 @@
 package follow
 
 import (
+	"bufio"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"os"
 	"path/filepath"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/conninfo"
@@ -109,6 +112,9 @@ func (e *Environment) dial(ctx context.Context, source schemas.Source, host sche
 		return nil, schemas.Errorf(schemas.CodeInvalid, "the source's parameters cannot be used (%w): correct them", err)
 	}
 	config.Password, config.ValidateConnect = string(host.Password), nil // A walsender runs no SQL.
+	config.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
+		return pgproto3.NewFrontend(bufio.NewReaderSize(r, copyBytes), w)
+	}
 	if host.Address != "" {
 		config.LookupFunc = func(context.Context, string) ([]string, error) { return []string{host.Address}, nil }
 	}
