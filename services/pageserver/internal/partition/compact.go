@@ -201,6 +201,8 @@ func (a *Attachment) advanceCutoff(ctx context.Context, t *timeline.Timeline) (e
 	return err
 }
 
+// keyspace includes the keys that a split has taken since the compaction began: an ingest
+// that is under way may still read them.
 func (a *Attachment) keyspace(ctx context.Context, r kv.Reader, lsn, oldest schemas.LSN) (kv.Keyspace, error) {
-	return a.env.Format.Keyspace(ctx, r, a.Share(), lsn, oldest)
+	return a.env.Format.Keyspace(ctx, r, a.config.Scope.Stored(), lsn, oldest)
 }

@@ -1,6 +1,7 @@
 package partition
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/kv"
 	"github.com/pgvarve/varve/services/pageserver/internal/remote"
+	"github.com/pgvarve/varve/services/pageserver/internal/shelf"
 	"github.com/pgvarve/varve/services/pageserver/internal/timeline"
 )
 
@@ -154,6 +156,43 @@ func TestIngestThatASplitOvertakesCanFinishItsRecord(t *testing.T) {
 		close(resume)
 		w.must(errors.Join(<-read, <-compacted))
 	})
+}
+
+func TestCompactionThatASplitOvertakesKeepsWhatIngestStillReads(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w, overtake := forgetfulWorld(t), func() {}
+		head, foreign := w.churn(mainID), w.someRelation(false)
+		w.commit()
+		w.env.Format = collectingToy{collecting: &overtake}
+		w.moveTo(w.newNode(2))
+		a, main := w.attachment(), w.loaded(mainID)
+		<-a.grace.done
+		synctest.Wait()
+
+		overtake = func() { a.Serve(2) }
+		_, err := a.compact(t.Context(), main, timeline.Thorough)
+		w.must(err)
+		files, _ := main.Files()
+		if a.Share() != firstOfTwo || !slices.ContainsFunc(files, func(l *shelf.Layer) bool { return l.Info().Name.Image && l.Info().Name.Start == head }) {
+			t.Fatal("the compaction was not overtaken, or has made no image")
+		}
+		// This is the view of an Apply that began before the split.
+		got, err := main.Writer().GetRun(t.Context(), nil, toyKey(foreign, 0), toyBlocks, head)
+		if err != nil || !bytes.Equal(got, w.histories[mainID].run(foreign, 0, toyBlocks)) {
+			t.Errorf("ingest read %d bytes and %v", len(got), err)
+		}
+	})
+}
+
+// collectingToy calls a function when a compaction moves a cutoff, before it writes anything.
+type collectingToy struct {
+	toy
+	collecting *func()
+}
+
+func (c collectingToy) RecordAt(ctx context.Context, t *timeline.Timeline, at schemas.LSN) (start, end schemas.LSN, err error) {
+	(*c.collecting)()
+	return c.toy.RecordAt(ctx, t, at)
 }
 
 // hookedToy calls functions in the middle of each read, and before ingest's first Feed.

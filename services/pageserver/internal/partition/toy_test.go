@@ -184,15 +184,15 @@ func (h history) run(relation, first, count int) []byte {
 	return bytes.Join(values[first:first+count], nil)
 }
 
-// Keyspace has the blocks of the relations that are not dropped.
-func (toy) Keyspace(ctx context.Context, r kv.Reader, _ kv.Share, lsn, _ schemas.LSN) (kv.Keyspace, error) {
+// Keyspace has the blocks of the share's relations that are not dropped.
+func (toy) Keyspace(ctx context.Context, r kv.Reader, share kv.Share, lsn, _ schemas.LSN) (kv.Keyspace, error) {
 	ranges := []kv.KeyRange{{Start: droppedKey(0), End: schemas.MaxKey()}}
 	for relation := range toyRelations {
 		dropped, err := r.Get(ctx, nil, droppedKey(relation), lsn)
 		if err != nil && !errors.Is(err, kv.ErrNotFound) {
 			return nil, err
 		}
-		if len(dropped) == 0 {
+		if len(dropped) == 0 && (toy{}).Keeps(share, toyKey(relation, 0)) {
 			ranges = append(ranges, kv.KeyRange{Start: toyKey(relation, 0), End: toyKey(relation, toyBlocks)})
 		}
 	}

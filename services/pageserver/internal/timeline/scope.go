@@ -27,6 +27,9 @@ func NewScope(share kv.Share, keeps func(kv.Share, schemas.Key) bool) *Scope {
 // Share returns what may be read. Ingest must ask within each Apply.
 func (s *Scope) Share() kv.Share { return *s.served.Load() }
 
+// Stored returns what layers must hold. It changes only in Settle.
+func (s *Scope) Stored() kv.Share { return *s.stored.Load() }
+
 // Narrow raises the share's count, unless it is as high already.
 func (s *Scope) Narrow(count schemas.PartitionCount) {
 	for {
