@@ -23,7 +23,11 @@ func TestScenarioExport(t *testing.T) {
 }
 
 func exportStartsWithPlainPgCtl(t *testing.T, s scenario) {
-	run(t, s.url,
+	const tenOrigins = `DO $$ DECLARE origin text; BEGIN FOR i IN 1..10 LOOP origin := gen_random_uuid();
+		PERFORM pg_replication_origin_create(origin); PERFORM pg_replication_origin_advance(origin, '0/1000'); END LOOP; END $$`
+	run(t, s.url, tenOrigins)
+	s.stopAndStart() // It makes room for more than a stock server has.
+	run(t, s.url, tenOrigins,
 		"CREATE TABLESPACE space LOCATION ''",
 		"CREATE TABLE t (id serial PRIMARY KEY, body text) TABLESPACE space",
 		"INSERT INTO t (body) SELECT repeat(md5(i::text), 20) FROM generate_series(1, 8000) i",
@@ -45,6 +49,7 @@ func exportStartsWithPlainPgCtl(t *testing.T, s scenario) {
 	url := pgCtlStart(t, dir, s.url)
 	requireSafeSettings(t, url)
 	equal(t, "work_mem", setting(t, url, "work_mem"), "7MB")
+	equal(t, "origins", ask[int](t, url, "SELECT count(*) FROM pg_replication_origin_status"), 20)
 	requireDump(t, "of the export", url, want)
 	run(t, url, "COMMIT PREPARED 'late'", "INSERT INTO t (body) VALUES ('new')", "INSERT INTO scratch VALUES (1)", "CHECKPOINT")
 	equal(t, "rows", ask[int](t, url, "SELECT count(*) FROM t"), 8002)

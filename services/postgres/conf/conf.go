@@ -40,10 +40,10 @@ host    replication  all   ::1/128       scram-sha-256
 `
 
 // Stock yields the names and contents of the files with which a server keeps its data
-// safe, and asks every client for a password.
-func Stock() iter.Seq2[string, []byte] {
+// safe, and asks every client for a password. more ends its postgresql.conf.
+func Stock(more string) iter.Seq2[string, []byte] {
 	return func(yield func(string, []byte) bool) {
-		_ = yield("postgresql.conf", []byte(stockSettings)) && yield("pg_hba.conf", []byte(stockRules)) && yield("pg_ident.conf", nil)
+		_ = yield("postgresql.conf", []byte(stockSettings+more)) && yield("pg_hba.conf", []byte(stockRules)) && yield("pg_ident.conf", nil)
 	}
 }
 

@@ -37,6 +37,7 @@ func TestScenarioCommitGuaranteeHoldsOnLaterVersions(t *testing.T) {
 		"TestDeposedEndpointAcknowledgesNothingAndStaysFailed",
 		"TestLongTransactionWaitsForThePageserversWhileReadsGoOn",
 		"TestKilledAgentsOrphansAndMountsAreRemoved",
+		"TestServerStartsWithMoreOriginsThanItsDefaultAllows",
 	}
 	pgtest.OnLater(t, func(t *testing.T) {
 		program, err := os.Executable()

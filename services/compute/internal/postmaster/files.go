@@ -33,17 +33,22 @@ func Prepare(home *pgproc.Home, snapshot schemas.Snapshot) (schemas.LogOrigin, e
 	if err != nil {
 		return schemas.LogOrigin{}, err
 	}
+	origins, err := os.Stat(home.Path(DataDir, conf.OriginsPath))
+	if err != nil {
+		return schemas.LogOrigin{}, fmt.Errorf("cannot read the data directory: %w", err)
+	}
+	room := conf.RoomForOrigins(start.Origin.PGVersion, origins.Size())
 	slot := filepath.Join(DataDir, "pg_replslot", feed.Slot)
 	err = errors.Join(
 		makeDir(home, filepath.Dir(slot)),
 		makeDir(home, slot),
 		writeFile(home, filepath.Join(slot, "state"), control.SlotState(feed.Slot, start.Origin)),
 		writeFile(home, filepath.Join(DataDir, "global", "pg_control"), start.Control),
-		writeFile(home, defaultsFile, []byte(defaults)),
+		writeFile(home, defaultsFile, []byte(defaults+room)),
 		writeFile(home, rulesFile, []byte(agentRules)),
 		writeFile(home, openRulesFile, []byte(agentRules+clientRules)),
 	)
-	for name, content := range conf.Stock() { // For a base backup.
+	for name, content := range conf.Stock(room) { // For a base backup.
 		err = errors.Join(err, writeFile(home, filepath.Join(DataDir, name), content))
 	}
 	for _, segment := range start.Segments {

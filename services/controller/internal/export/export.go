@@ -40,6 +40,7 @@ type Archive struct {
 	out    *tar.Writer
 	now    time.Time
 	buffer []byte
+	room   string // What the snapshot's files call for in postgresql.conf.
 }
 
 // Open prepares the export of a timeline at the end of a record.
@@ -115,14 +116,17 @@ func (a *Archive) copyEntry(header *tar.Header) error {
 	if err != nil {
 		return err
 	}
-	if header.Name == carried.Settings.Path() {
+	switch header.Name {
+	case carried.Settings.Path():
 		content = conf.ForStock(content)
+	case conf.OriginsPath:
+		a.room = conf.RoomForOrigins(a.start.Origin.PGVersion, header.Size)
 	}
 	return a.file(header.Name, content)
 }
 
 func (a *Archive) writeConfiguration() error {
-	for name, content := range conf.Stock() {
+	for name, content := range conf.Stock(a.room) {
 		if err := a.file(name, content); err != nil {
 			return err
 		}

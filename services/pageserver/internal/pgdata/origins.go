@@ -7,6 +7,7 @@ import (
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/pageserver/internal/kv"
+	"github.com/pgvarve/varve/services/postgres/conf"
 	"github.com/pgvarve/varve/services/postgres/wal"
 )
 
@@ -18,7 +19,7 @@ const (
 	noOrigin       = 0
 	doNotReplicate = 0xFFFF
 
-	originsPath     = "pg_logical/replorigin_checkpoint"
+	originsPath     = conf.OriginsPath
 	originsMagic    = 0x1257DADE
 	originEntrySize = 16
 	originLSNAt     = 8
