@@ -7,6 +7,10 @@ components:
         created_at:
           format: date-time
           type: string
+        expires_at:
+          description: When it is deleted, if it was given a ttl
+          format: date-time
+          type: string
         generation:
           format: int32
           minimum: 0
@@ -56,7 +60,7 @@ components:
         tenant:
           type: string
         url:
-          description: Of its endpoint, if one runs; left out of a list
+          description: A superuser's, with its password. It never changes, and connecting wakes the endpoint. Left out of a list
           type: string
         warning:
           description: Why its head is unknown, or its storage has stopped
@@ -130,6 +134,10 @@ components:
         created_at:
           format: date-time
           type: string
+        expires_at:
+          description: When it is deleted, if it was given a ttl
+          format: date-time
+          type: string
         generation:
           format: int32
           minimum: 0
@@ -198,7 +206,7 @@ components:
         timeline_id:
           type: string
         url:
-          description: Of its endpoint, if one runs; left out of a list
+          description: A superuser's, with its password. It never changes, and connecting wakes the endpoint. Left out of a list
           type: string
         warning:
           description: Why its head is unknown, or its storage has stopped
@@ -235,6 +243,9 @@ components:
             minimum: 0
             type: integer
           type: array
+        ttl:
+          description: How long until it is deleted, such as 2h; it stays if left out
+          type: string
       required:
         - name
       type: object
@@ -280,6 +291,9 @@ components:
         notice:
           description: Why it failed, or runs without FUSE
           type: string
+        on_demand:
+          description: It was woken, and stops when it is idle. Its URL is then the branch's
+          type: boolean
         pid:
           format: int64
           type: integer
@@ -295,6 +309,92 @@ components:
         - branch
         - node
         - state
+      type: object
+    Following:
+      additionalProperties: false
+      properties:
+        error:
+          description: Why it does not follow now, or why the slot is still there
+          type: string
+        lag:
+          description: Bytes of WAL between the two
+          format: int64
+          type: integer
+        last_contact:
+          format: date-time
+          type: string
+        lsn:
+          description: How far the safekeepers hold the source's WAL
+          type: string
+        slot:
+          description: Left out once it has been dropped
+          type: string
+        source:
+          description: The role and the address
+          type: string
+        source_lsn:
+          description: How far the source had flushed at the last contact
+          type: string
+        state:
+          enum:
+            - importing
+            - following
+            - interrupted
+            - ended
+          type: string
+        warnings:
+          description: What the import found
+          items:
+            type: string
+          type: array
+      required:
+        - source
+        - state
+      type: object
+    Health:
+      additionalProperties: false
+      properties:
+        nodes:
+          items:
+            $ref: "#/components/schemas/NodeHealth"
+          type: array
+        operations:
+          description: The newest that have not ended, without their children
+          items:
+            $ref: "#/components/schemas/Operation"
+          type: array
+        problems:
+          description: What needs attention; empty in a healthy cluster
+          items:
+            type: string
+          type: array
+      required:
+        - nodes
+        - operations
+        - problems
+      type: object
+    ImportRequest:
+      additionalProperties: false
+      properties:
+        follow:
+          description: Keep main up with the source until it is promoted
+          type: boolean
+        partitions:
+          description: 1 if left out
+          format: int32
+          minimum: 0
+          type: integer
+        secondaries:
+          description: For each partition; 1 if left out
+          format: int64
+          type: integer
+        source:
+          $ref: "#/components/schemas/Source"
+          description: The server to copy
+        upload:
+          description: "In place of a source: the version of the data directory that will be uploaded"
+          format: int64
+          type: integer
       type: object
     Layer:
       additionalProperties: false
@@ -467,9 +567,43 @@ components:
         - requests
         - id
       type: object
+    NodeHealth:
+      additionalProperties: false
+      properties:
+        availability:
+          type: string
+        holds:
+          description: Its partitions, timelines or endpoints, in words
+          type: string
+        id:
+          format: int32
+          minimum: 0
+          type: integer
+        ingest_lag_bytes:
+          description: "Of a pageserver: the committed WAL that it has not ingested"
+          format: int64
+          type: integer
+        policy:
+          type: string
+        problem:
+          description: Why it is not ready
+          type: string
+        role:
+          type: string
+        upload_lag_bytes:
+          description: "Of a pageserver: the ingested WAL that no committed txn holds"
+          format: int64
+          type: integer
+      required:
+        - role
+        - id
+        - availability
+      type: object
     Operation:
       additionalProperties: false
       properties:
+        branch:
+          type: string
         ended_at:
           format: date-time
           type: string
@@ -479,6 +613,20 @@ components:
           type: string
         id:
           type: string
+        node:
+          examples:
+            - pageserver-2
+          type: string
+        parent:
+          description: The operation that started it
+          type: string
+        partitions:
+          description: Of a split, the phase of each; left out of a list
+          items:
+            $ref: "#/components/schemas/SplitPartition"
+          type: array
+        progress:
+          $ref: "#/components/schemas/Progress"
         result:
           description: Its report, if it makes one, also when it has failed
         started_at:
@@ -491,6 +639,12 @@ components:
           items:
             $ref: "#/components/schemas/Step"
           type: array
+        summary:
+          description: What it does, in a line
+          type: string
+        tenant:
+          description: As its input names it
+          type: string
         type:
           type: string
         url:
@@ -560,6 +714,15 @@ components:
         - node
         - secondaries
       type: object
+    PolicyRequest:
+      additionalProperties: false
+      properties:
+        policy:
+          description: Active, Pause or PauseForRestart
+          type: string
+      required:
+        - policy
+      type: object
     Problem:
       additionalProperties: false
       properties:
@@ -577,6 +740,23 @@ components:
         - status
         - detail
         - code
+      type: object
+    Progress:
+      additionalProperties: false
+      properties:
+        done:
+          format: int64
+          type: integer
+        total:
+          description: Left out while it is not known
+          format: int64
+          type: integer
+        unit:
+          description: What is counted, such as partitions or bytes
+          type: string
+      required:
+        - done
+        - unit
       type: object
     RecoverInput:
       additionalProperties: false
@@ -634,6 +814,29 @@ components:
           type: string
         keep_as:
           description: A name for the old head; NAME-old-N if left out
+          type: string
+      type: object
+    RollingRestartInput:
+      additionalProperties: false
+      properties:
+        drain_timeout:
+          description: After this the node is restarted all the same; 5m if left out
+          type: string
+        fill_timeout:
+          description: After this the fill is cancelled; 5m if left out
+          type: string
+        nodes:
+          description: All if left out
+          items:
+            format: int32
+            minimum: 0
+            type: integer
+          type: array
+        restart_timeout:
+          description: How long a node may take to come back; 5m if left out
+          type: string
+        role:
+          description: pageserver or safekeeper; pageserver if left out
           type: string
       type: object
     Safekeeper:
@@ -734,6 +937,122 @@ components:
           description: All tenants if left out
           type: string
       type: object
+    Slot:
+      additionalProperties: false
+      properties:
+        error:
+          description: Why the last try failed
+          type: string
+        in_use:
+          description: If not, Varve is trying to drop it
+          type: boolean
+        name:
+          type: string
+        source:
+          type: string
+        tenant:
+          description: It may have been deleted
+          type: string
+      required:
+        - name
+        - tenant
+        - source
+        - in_use
+      type: object
+    Source:
+      additionalProperties: false
+      properties:
+        cert:
+          description: PEM
+          type: string
+        database:
+          description: For the URLs of branches. All databases are imported
+          type: string
+        hosts:
+          description: Tried in order
+          items:
+            $ref: "#/components/schemas/SourceHost"
+          minItems: 1
+          type: array
+        key:
+          description: PEM
+          type: string
+        key_password:
+          type: string
+        options:
+          additionalProperties:
+            type: string
+          description: Parameters of libpq that name no file, such as sslmode
+          type: object
+        root_cert:
+          description: PEM
+          type: string
+        user:
+          type: string
+      required:
+        - hosts
+        - user
+      type: object
+    SourceHost:
+      additionalProperties: false
+      properties:
+        address:
+          description: Used in place of looking the name up
+          type: string
+        host:
+          description: A name, an address, or the folder of a socket
+          type: string
+        password:
+          type: string
+        port:
+          format: int32
+          maximum: 65535
+          minimum: 0
+          type: integer
+      required:
+        - host
+        - port
+      type: object
+    SplitPartition:
+      additionalProperties: false
+      properties:
+        attempts:
+          description: How often the child has been created
+          format: int64
+          type: integer
+        child:
+          format: int32
+          minimum: 0
+          type: integer
+        note:
+          description: What it waits for, or why it last started again
+          type: string
+        parent:
+          format: int32
+          minimum: 0
+          type: integer
+        phase:
+          type: string
+      required:
+        - parent
+        - child
+        - phase
+        - attempts
+      type: object
+    SplitRequest:
+      additionalProperties: false
+      properties:
+        no_spread:
+          description: Leave each child on its parent's pageserver
+          type: boolean
+        partitions:
+          description: Twice the present count. The present count changes nothing
+          format: int32
+          minimum: 0
+          type: integer
+      required:
+        - partitions
+      type: object
     Started:
       additionalProperties: false
       properties:
@@ -756,6 +1075,12 @@ components:
           type: string
         name:
           type: string
+        note:
+          description: What a running step last said of itself
+          type: string
+        progress:
+          $ref: "#/components/schemas/Progress"
+          description: Of a running step that counts its work
         status:
           type: string
       required:
@@ -784,6 +1109,9 @@ components:
           type: string
         id:
           type: string
+        import:
+          $ref: "#/components/schemas/Following"
+          description: Only of an imported tenant; left out of a list
         logical_size:
           description: Bytes of tables and indexes at the head; for a tenant, main's
           format: int64
@@ -1005,6 +1333,55 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Take a pageserver out of the cluster for good
+  /control/v1/node/{node_id}/drain:
+    delete:
+      operationId: cancel-drain
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Pageserver"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Cancel a drain, or the wait for a restart that follows it
+    put:
+      operationId: drain
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Move a pageserver's attachments to their secondaries
   /control/v1/node/{node_id}/failover:
     post:
       operationId: failover
@@ -1037,6 +1414,86 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Attach an offline pageserver's partitions elsewhere
+  /control/v1/node/{node_id}/fill:
+    delete:
+      operationId: cancel-fill
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Pageserver"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Cancel a fill
+    put:
+      operationId: fill
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Promote a pageserver's secondaries until it has its share
+  /control/v1/node/{node_id}/policy:
+    put:
+      operationId: set-policy
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/PolicyRequest"
+        required: true
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Pageserver"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Set a pageserver's scheduling policy by hand
   /control/v1/operation:
     get:
       operationId: list-operations
@@ -1052,6 +1509,46 @@ paths:
             maximum: 1000
             minimum: 1
             type: integer
+        - description: Only those on this tenant
+          explode: false
+          in: query
+          name: tenant
+          schema:
+            description: Only those on this tenant
+            maxLength: 255
+            type: string
+        - description: Only those on a branch of this name
+          explode: false
+          in: query
+          name: branch
+          schema:
+            description: Only those on a branch of this name
+            maxLength: 255
+            type: string
+        - description: Only those on this node; a bare number is a pageserver
+          explode: false
+          in: query
+          name: node
+          schema:
+            description: Only those on this node; a bare number is a pageserver
+            examples:
+              - pageserver-2
+            maxLength: 255
+            type: string
+        - description: Only those that have not ended
+          explode: false
+          in: query
+          name: running
+          schema:
+            description: Only those that have not ended
+            type: boolean
+        - description: Leave out those that another operation started
+          explode: false
+          in: query
+          name: top_level
+          schema:
+            description: Leave out those that another operation started
+            type: boolean
       responses:
         "200":
           content:
@@ -1123,6 +1620,69 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Undo an operation, unless it is past its point of no return
+  /control/v1/operation/{id}/pause:
+    post:
+      operationId: pause-operation
+      parameters:
+        - in: path
+          name: id
+          required: true
+          schema:
+            type: string
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Hold a long operation at its next safe point
+  /control/v1/operation/{id}/resume:
+    post:
+      operationId: resume-operation
+      parameters:
+        - in: path
+          name: id
+          required: true
+          schema:
+            type: string
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Let a paused operation go on
+  /control/v1/rebalance:
+    post:
+      operationId: rebalance
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Even out the attachments and the secondaries
   /control/v1/recovery:
     get:
       operationId: show-recovery
@@ -1176,6 +1736,28 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Rebuild a lost catalog from the object store and the safekeepers
+  /control/v1/rolling-restart:
+    post:
+      operationId: rolling-restart
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/RollingRestartInput"
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Restart the pageservers, or the safekeepers, one at a time
   /control/v1/safekeepers:
     get:
       operationId: list-safekeepers
@@ -1375,6 +1957,61 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Check that every committed object is there and whole
+  /control/v1/slot:
+    get:
+      operationId: list-slots
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                items:
+                  $ref: "#/components/schemas/Slot"
+                type: array
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: List the replication slots that Varve has on sources
+  /control/v1/slot/{slot}:
+    delete:
+      operationId: forget-slot
+      parameters:
+        - in: path
+          name: slot
+          required: true
+          schema:
+            type: string
+      responses:
+        "204":
+          description: No Content
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Give up dropping a slot whose source is gone
+  /control/v1/status:
+    get:
+      operationId: show-status
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Health"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Show the nodes, their lag, the running operations, and what needs attention
   /control/v1/tenant:
     get:
       operationId: list-tenants
@@ -1527,6 +2164,69 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Download a branch as a tar of a data directory that pg_ctl starts
+  /control/v1/tenant/{tenant}/import:
+    post:
+      operationId: import
+      parameters:
+        - description: A tenant's name or id
+          in: path
+          name: tenant
+          required: true
+          schema:
+            description: A tenant's name or id
+            type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/ImportRequest"
+        required: true
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Make a tenant from a running PostgreSQL, or from an upload
+  /control/v1/tenant/{tenant}/promote:
+    post:
+      operationId: promote
+      parameters:
+        - description: A tenant's name or id
+          in: path
+          name: tenant
+          required: true
+          schema:
+            description: A tenant's name or id
+            type: string
+        - description: Go on even if the source cannot be caught up with
+          explode: false
+          in: query
+          name: force
+          schema:
+            description: Go on even if the source cannot be caught up with
+            type: boolean
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Stop following the source, and make main writable
   /control/v1/tenant/{tenant}/relocate:
     post:
       operationId: relocate
@@ -1606,7 +2306,7 @@ paths:
             schema:
               additionalProperties:
                 type: string
-              description: Any of pitr, gc_horizon and checkpoint_distance, such as 7d, 64MB or default
+              description: Any of pitr, gc_horizon, checkpoint_distance and split_threshold, such as 7d, 64MB or default
               type: object
         required: true
       responses:
@@ -1623,6 +2323,37 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: Change some of a tenant's settings
+  /control/v1/tenant/{tenant}/split:
+    post:
+      operationId: split
+      parameters:
+        - description: A tenant's name or id
+          in: path
+          name: tenant
+          required: true
+          schema:
+            description: A tenant's name or id
+            type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/SplitRequest"
+        required: true
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Double a tenant's partitions while it serves
   /control/v1/tenant/{tenant}/timeline:
     get:
       operationId: list-branches
@@ -1826,6 +2557,13 @@ paths:
           schema:
             description: A branch's name or id. A slash may be written as it is, unless the name ends as a route below it does, such as in /endpoint
             type: string
+        - description: Wake it, as a connection to the branch's URL does, so that it stops again when it is idle
+          explode: false
+          in: query
+          name: on_demand
+          schema:
+            description: Wake it, as a connection to the branch's URL does, so that it stops again when it is idle
+            type: boolean
       responses:
         "200":
           content:
@@ -2025,6 +2763,37 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: List a tenant's txns on the object store
+  /control/v1/upload/{operation}/{part}:
+    put:
+      operationId: upload
+      parameters:
+        - description: The id of an Import that was started with upload
+          in: path
+          name: operation
+          required: true
+          schema:
+            description: The id of an Import that was started with upload
+            type: string
+        - description: A tar of the data directory; then, for a backup, its WAL from its start on
+          in: path
+          name: part
+          required: true
+          schema:
+            description: A tar of the data directory; then, for a backup, its WAL from its start on
+            enum:
+              - files
+              - wal
+            type: string
+      responses:
+        "204":
+          description: No Content
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: Send an import its data; 503 until it waits for that part
   /control/v1/vacuum:
     post:
       operationId: vacuum
@@ -2121,6 +2890,55 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: The same as /control/v1/node/{node_id}/decommission
+  /v1/control/node/{node_id}/drain:
+    delete:
+      operationId: cancel-drain-alias
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Pageserver"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: The same as /control/v1/node/{node_id}/drain
+    put:
+      operationId: drain-alias
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: The same as /control/v1/node/{node_id}/drain
   /v1/control/node/{node_id}/failover:
     post:
       operationId: failover-alias
@@ -2153,5 +2971,85 @@ paths:
                 $ref: "#/components/schemas/Problem"
           description: Error
       summary: The same as /control/v1/node/{node_id}/failover
+  /v1/control/node/{node_id}/fill:
+    delete:
+      operationId: cancel-fill-alias
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Pageserver"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: The same as /control/v1/node/{node_id}/fill
+    put:
+      operationId: fill-alias
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      responses:
+        "202":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Started"
+          description: Accepted
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: The same as /control/v1/node/{node_id}/fill
+  /v1/control/node/{node_id}/policy:
+    put:
+      operationId: set-policy-alias
+      parameters:
+        - description: A number, from 1
+          in: path
+          name: node_id
+          required: true
+          schema:
+            description: A number, from 1
+            type: string
+      requestBody:
+        content:
+          application/json:
+            schema:
+              $ref: "#/components/schemas/PolicyRequest"
+        required: true
+      responses:
+        "200":
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Pageserver"
+          description: OK
+        default:
+          content:
+            application/problem+json:
+              schema:
+                $ref: "#/components/schemas/Problem"
+          description: Error
+      summary: The same as /control/v1/node/{node_id}/policy
 security:
   - token: []
