@@ -34,6 +34,10 @@ func (s *Steps) PlanEvacuation(ctx context.Context, in schemas.EvacuateInput) (p
 	if len(movable) == 0 {
 		return plan, schemas.Errorf(schemas.CodeUnavailable, "waiting for other operations that use pageserver %d: see `varve op list`", in.Node)
 	}
+	// Moves that found no room would count as failures, and a few of those end the evacuation.
+	if err := s.catalog.CheckRoom(ctx); err != nil {
+		return plan, err
+	}
 	targets, err := s.successors(ctx, in.Node, movable)
 	for _, p := range movable {
 		plan.Moves = append(plan.Moves, schemas.RelocateInput{Tenant: p.Ref.Tenant.String(), Partition: p.Ref.Index, To: targets[p.Ref]})

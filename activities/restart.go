@@ -112,20 +112,37 @@ func (s *Steps) InspectNode(ctx context.Context, turn Turn) (Condition, error) {
 	return found, err
 }
 
+// IsBusy reports whether a drain or a fill is under way on the node.
+func (c Condition) IsBusy() bool {
+	return c.Unfit == "" && (c.Policy == schemas.PolicyDraining || c.Policy == schemas.PolicyFilling)
+}
+
+// AwaitIdle is InspectNode, but fails, to be retried, while the node is busy.
+func (s *Steps) AwaitIdle(ctx context.Context, turn Turn) (Condition, error) {
+	found, err := s.InspectNode(ctx, turn)
+	if err == nil && found.IsBusy() {
+		err = schemas.Errorf(schemas.CodeUnavailable, "pageserver %d is %s for another operation: see `varve op list`", turn.Node, found.Policy)
+	}
+	return found, err
+}
+
 // RestartNode has the node restarted, and returns the time of the start that this ends.
-// A retry does nothing if the node has started again since it was inspected.
+// A retry does nothing if the node has started again since it was inspected, and drained.
 func (s *Steps) RestartNode(ctx context.Context, turn Turn, inspected time.Time) (ended time.Time, err error) {
 	if _, err := s.catalog.RunningJob(ctx, turn.Job); err != nil {
 		return ended, err
-	}
-	node, err := s.catalog.LatestStart(ctx, turn.Role, turn.Node)
-	if err != nil || activity.GetInfo(ctx).Attempt > 1 && !node.At.Equal(inspected) {
-		return inspected, err
 	}
 	if turn.Role == schemas.RoleSafekeeper { // The last look may be some attempts old.
 		if err := s.AwaitSpare(ctx, turn); err != nil {
 			return ended, err
 		}
+	}
+	// This is read last. A start that it missed would pass for the node's return, and the
+	// next node would go down together with this one.
+	node, err := s.catalog.LatestStart(ctx, turn.Role, turn.Node)
+	restarted := !node.At.Equal(inspected) && node.Policy != schemas.PolicyPauseForRestart
+	if err != nil || activity.GetInfo(ctx).Attempt > 1 && restarted {
+		return inspected, err
 	}
 	progress(ctx, "restarting")
 	return node.At, s.restarter.restart(ctx, node, s.token)

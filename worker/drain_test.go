@@ -7,7 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"go.temporal.io/sdk/converter"
 	"go.temporal.io/sdk/testsuite"
+	"go.temporal.io/sdk/workflow"
 
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/controller/catalog"
@@ -31,6 +33,7 @@ func TestDrainAndFill(t *testing.T) {
 		"TargetDiesDuringADrain":                     targetDiesDuringDrain,
 		"DrainedNodeKeepsItsSecondariesWhileDown":    drainedNodeKeepsItsSecondaries,
 		"MovesStopAtTheLimitAndFailoversGoOn":        failoverGoesBeforeADrain,
+		"EvacuationWaitsForRoom":                     evacuationWaitsForRoom,
 		"RebalanceEvensOutBothCounts":                rebalanceEvensOut,
 		"RebalanceLeavesOtherPoliciesAlone":          rebalanceLeavesOtherPoliciesAlone,
 		"RebalanceKeepsCopiesAndPartitionsApart":     rebalanceKeepsApart,
@@ -226,6 +229,20 @@ func failoverGoesBeforeADrain(f *fleet) {
 	f.expectRows(holders+` WHERE name = 'stranded'`, "stranded:2")
 	f.expectRows(`SELECT count(*) FROM failover_tickets`, "32")
 	f.sql(`DELETE FROM claims`)
+}
+
+func evacuationWaitsForRoom(f *fleet) {
+	f.sql(`INSERT INTO failover_tickets (expires_at) SELECT now() + interval '1 hour' FROM generate_series(1, $1::integer)`, catalog.MaxReconciles)
+	f.retire(1)
+	full := true
+	f.prepare = func(env *testsuite.TestWorkflowEnvironment) {
+		env.RegisterDelayedCallback(func() { full = false; f.sql(`DELETE FROM failover_tickets`) }, time.Second)
+		env.SetOnChildWorkflowStartedListener(func(*workflow.Info, workflow.Context, converter.EncodedValues) {
+			same(f.t, "a move starts with no room", full, false)
+		})
+	}
+	f.ok(f.run(schemas.WorkflowEvacuate, fromOne))
+	f.expectRows(holders, "shop:2")
 }
 
 func rebalanceEvensOut(f *fleet) {

@@ -12,24 +12,31 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
+
+	"go.temporal.io/sdk/testsuite"
 
 	keeper "github.com/pgvarve/varve/services/safekeeper/client"
 
 	"github.com/pgvarve/varve/activities"
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/controller/catalog"
 	"github.com/pgvarve/varve/worker/internal/steptest"
 )
 
 func TestRollingRestart(t *testing.T) {
 	r := newRig(t)
 	for name, test := range map[string]func(*fleet){
-		"EachIsDrainedRestartedAndFilled":   eachIsDrainedRestartedAndFilled,
-		"DrainThatTimesOutIsNotFatal":       drainTimesOut,
-		"FillThatTimesOutIsCancelled":       fillTimesOut,
-		"OnlyNodeIsRestartedAllTheSame":     onlyNodeIsRestarted,
-		"NodeThatStaysDownEndsIt":           nodeThatStaysDownEndsIt,
-		"CommandIsTheWorkersAndStaysSecret": commandIsTheWorkers,
-		"SafekeeperWaitsForItsQuorum":       safekeeperWaitsForItsQuorum,
+		"EachIsDrainedRestartedAndFilled":    eachIsDrainedRestartedAndFilled,
+		"DrainThatTimesOutIsNotFatal":        drainTimesOut,
+		"FillThatTimesOutIsCancelled":        fillTimesOut,
+		"OnlyNodeIsRestartedAllTheSame":      onlyNodeIsRestarted,
+		"NodeThatStaysDownEndsIt":            nodeThatStaysDownEndsIt,
+		"CommandIsTheWorkersAndStaysSecret":  commandIsTheWorkers,
+		"SafekeeperWaitsForItsQuorum":        safekeeperWaitsForItsQuorum,
+		"EarlierStartIsNotTakenForItsReturn": earlierStartIsNoReturn,
+		"AnotherDrainIsWaitedFor":            anotherDrainIsWaitedFor,
+		"CrashInTheDrainIsNotTheRestart":     crashInTheDrainIsNotTheRestart,
 	} {
 		r.withFleet(t, name, test)
 	}
@@ -141,6 +148,7 @@ func commandIsTheWorkers(f *fleet) {
 type quorum struct {
 	mu     sync.Mutex
 	behind map[schemas.NodeID]int // How many more listings show it so.
+	listed func()                 // If set, it is called at each listing.
 }
 
 func (f *fleet) newQuorum() *quorum {
@@ -151,6 +159,9 @@ func (f *fleet) newQuorum() *quorum {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
 			q.mu.Lock()
 			defer q.mu.Unlock()
+			if q.listed != nil {
+				q.listed()
+			}
 			status := keeper.Status{FlushLSN: 200, CommitLSN: 200, Proposers: 1}
 			if q.behind[id] > 0 && request.URL.Path == "/v1/timelines" {
 				q.behind[id]--
@@ -188,6 +199,47 @@ func safekeeperWaitsForItsQuorum(f *fleet) {
 	f.sql(`UPDATE nodes SET availability = 'offline' WHERE role = 'safekeeper' AND id = 2`)
 	f.restartBy(func(schemas.Role, schemas.NodeID) { f.t.Error("two of the quorum are down at once") })
 	f.fails(f.run(schemas.WorkflowRollingRestart, `{"role": "safekeeper", "restart_timeout": "1s"}`), "can spare safekeeper 1")
+}
+
+// The safekeeper starts during the last look at its quorums, and the webhook has yet to stop it.
+func earlierStartIsNoReturn(f *fleet) {
+	f.newQuorum().listed = func() { f.register(schemas.RoleSafekeeper, 1) }
+	f.restartBy(func(_ schemas.Role, node schemas.NodeID) { same(f.t, "the node that is restarted", node, 1) })
+	f.fails(f.run(schemas.WorkflowRollingRestart, `{"role": "safekeeper", "restart_timeout": "1s"}`), "Wait until safekeeper 1 is back")
+}
+
+func anotherDrainIsWaitedFor(f *fleet) {
+	other, err := f.catalog.BeginJob(f.t.Context(), catalog.Holder{ID: "other", Operation: "other", Workflow: schemas.WorkflowDrain}, 3)
+	f.ok(err)
+	f.prepare = func(env *testsuite.TestWorkflowEnvironment) {
+		env.RegisterDelayedCallback(func() { same(f.t, "the other's end", f.catalog.FinishJob(f.t.Context(), other.ID), nil) }, 6*time.Second)
+	}
+	f.restartBy(func(role schemas.Role, node schemas.NodeID) {
+		f.expectRows(policies, "3:PauseForRestart")
+		f.register(role, node)
+	})
+	f.restarts(`{"nodes": [3]}`, "[3]")
+
+	f.prepare = nil
+	_, err = f.catalog.BeginJob(f.t.Context(), catalog.Holder{ID: "endless", Operation: "endless", Workflow: schemas.WorkflowFill}, 3)
+	f.ok(err)
+	f.restartBy(f.register)
+	f.restarts(`{"nodes": [3], "drain_timeout": "10s"}`, "[3]", "busy with Fill")
+}
+
+// The first call of the webhook fails, so the restart is still due.
+func crashInTheDrainIsNotTheRestart(f *fleet) {
+	var calls atomic.Int32
+	f.at("p2 POST warm", func() { f.restartNode(1) })
+	f.restartBy(func(role schemas.Role, node schemas.NodeID) {
+		if calls.Add(1) == 1 {
+			panic(http.ErrAbortHandler)
+		}
+		f.register(role, node)
+	})
+	f.restarts(`{"nodes": [1]}`, "[1]")
+	same(f.t, "calls", calls.Load(), 2)
+	f.expectRows(policies, "")
 }
 
 // No fault restarts a node twice, or leaves it a policy. Nor does a step that lands late.

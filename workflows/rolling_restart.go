@@ -97,6 +97,13 @@ func (r *rollingRestart) takeTurn(turn activities.Turn) error {
 	if err := r.op.take(stepOn(turn, "Look at %s", do.InspectNode), &found, turn); err != nil {
 		return err
 	}
+	if found.IsBusy() { // Its own drain would be refused, and the restart would stall readers.
+		wait := stepOn(turn, "Wait for the drain or the fill that %s has", do.AwaitIdle)
+		wait.deadline = r.timeouts.Drain
+		if err := r.op.take(wait, &found, turn); err != nil && r.op.ctx.Err() != nil {
+			return err
+		}
+	}
 	switch {
 	case found.Unfit != "":
 		r.warn("left out %s %d, for %s", turn.Role, turn.Node, found.Unfit)

@@ -87,6 +87,18 @@
       changed_when: true
       when: varve_restart_command is defined
 
+    # A command may return before the old process has stopped, and that one is ready too.
+    - name: Wait until it has registered again
+      ansible.builtin.uri:
+        url: "{{ node }}"
+      delegate_to: localhost
+      become: false
+      no_log: true
+      register: back
+      until: back.status == 200 and back.json.policy not in ['Draining', 'PauseForRestart']
+      retries: "{{ restart_polls }}"
+      delay: "{{ pause }}"
+
     - name: Wait until it is ready
       ansible.builtin.uri:
         url: "{{ before.json.api }}/readyz"

@@ -42,7 +42,14 @@ func admitMove(ctx context.Context, tx pgx.Tx) error {
 	if _, err := tx.Exec(ctx, lockTheCount); err != nil {
 		return err
 	}
-	moves, failovers, err := countReconciles(ctx, tx)
+	return checkRoom(ctx, tx)
+}
+
+// CheckRoom fails, to be retried, while a move would not be admitted.
+func (c *Catalog) CheckRoom(ctx context.Context) error { return checkRoom(ctx, c.pool) }
+
+func checkRoom(ctx context.Context, q querier) error {
+	moves, failovers, err := countReconciles(ctx, q)
 	if err == nil && (moves >= MaxMoves || moves+failovers >= MaxReconciles) {
 		return schemas.Errorf(schemas.CodeUnavailable,
 			"waiting for room among the reconciles in flight (%d moves and %d failovers): see `varve op list`", moves, failovers)
