@@ -7,10 +7,14 @@ import (
 	"fmt"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/pgvarve/varve/schemas"
 	"github.com/pgvarve/varve/services/compute/client"
 	"github.com/pgvarve/varve/services/postgres/syscat"
 )
+
+const dropsInFlight = 8
 
 // Check refuses a source that cannot be imported. It moves no data, and leaves nothing there.
 func (e *Environment) Check(ctx context.Context, source schemas.Source) (found client.Findings, err error) {
@@ -84,12 +88,20 @@ func (e *Environment) askDatabases(ctx context.Context, source schemas.Source) (
 	return all
 }
 
-// DropSlot drops a tenant's slot, if the source has it.
+// DropSlot drops a tenant's slot on each of the source's hosts, since a follower makes one
+// wherever it connects. It fails if any host could not be asked.
 func (e *Environment) DropSlot(ctx context.Context, source schemas.Source, tenant schemas.TenantID) error {
-	s, err := e.connect(ctx, source, physical)
-	if err != nil {
-		return err
+	var drops errgroup.Group
+	drops.SetLimit(dropsInFlight)
+	for _, host := range source.Hosts {
+		drops.Go(func() error {
+			s, err := e.dial(ctx, source, host, physical)
+			if err != nil {
+				return err
+			}
+			defer s.close()
+			return s.dropSlot(ctx, schemas.SlotName(tenant))
+		})
 	}
-	defer s.close()
-	return s.dropSlot(ctx, schemas.SlotName(tenant))
+	return drops.Wait()
 }

@@ -43,6 +43,9 @@ func (e *Environment) Head(ctx context.Context, request client.HeadRequest) (sch
 	if err == nil {
 		log, err = j.await(ctx, func(client.Job, logState) (bool, error) { return true, nil })
 	}
+	if request.Strict && errors.Is(err, ErrNotFollowing) { // Only the catalog can say that nothing is left to catch up with.
+		return 0, schemas.Errorf(schemas.CodeUnavailable, "main has just stopped following its source: see `varve tenant show`, and try again")
+	}
 	if err != nil {
 		return 0, err
 	}

@@ -1,6 +1,7 @@
 package follow
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -24,6 +25,7 @@ type logState struct {
 	proposer endpoint.Proposer // Nil between elections.
 	sent     schemas.LSN       // The proposer has all before it.
 	whole    schemas.LSN       // The end of the last record among that.
+	last     schemas.LSN       // That record's start; zero if this job has not seen it.
 	timeline uint32            // The source's that is being streamed; zero if none is.
 	failures int
 }
@@ -97,7 +99,12 @@ func (j *job) elect(ctx context.Context) error {
 		return err
 	}
 	start := proposer.Start()
-	j.update(func() { j.log.proposer, j.log.sent, j.log.whole, j.status.LSN = proposer, start, start, start })
+	j.update(func() {
+		if start != j.log.whole {
+			j.log.last = 0
+		}
+		j.log.proposer, j.log.sent, j.log.whole, j.status.LSN = proposer, start, start, start
+	})
 	return nil
 }
 
@@ -169,6 +176,10 @@ func (w *writer) write(ctx context.Context, data []byte) error {
 	if !w.spec.Follow {
 		data = data[:min(schemas.LSN(len(data)), w.spec.Consistent-w.sent)]
 	}
+	// At a segment's start, as after archive_timeout, no overlap has vouched for the source.
+	if w.last != 0 && w.sent == w.whole && !wal.NamesPrevious(data, w.sent, w.last, w.spec.Origin.SegmentSize) {
+		return errDiverged(w.sent)
+	}
 	if err := w.scanner.Feed(data); err != nil {
 		return schemas.Errorf(schemas.CodeConflict, "the source's WAL does not continue what Varve holds (%w): %s", err, startOver)
 	}
@@ -181,7 +192,8 @@ func (w *writer) write(ctx context.Context, data []byte) error {
 		return schemas.Errorf(schemas.CodeUnavailable, "the safekeepers take no WAL: %w", err)
 	}
 	w.sent += schemas.LSN(len(data))
-	w.job.update(func() { w.job.log.sent, w.job.log.whole = w.sent, w.scanner.Boundary() })
+	w.whole, w.last = w.scanner.Boundary(), cmp.Or(w.scanner.LastRecord(), w.last)
+	w.job.update(func() { w.job.log.sent, w.job.log.whole, w.job.log.last = w.sent, w.whole, w.last })
 	if w.spec.Follow || w.sent < w.spec.Consistent {
 		return nil
 	}

@@ -44,6 +44,10 @@ const (
 	startOver = "point the address at the right server, or keep what Varve has with `varve promote --force`, or import again"
 )
 
+func errDiverged(at schemas.LSN) error {
+	return schemas.Errorf(schemas.CodeConflict, "the source's WAL before %s is not what Varve holds, as when it was put back from a snapshot: %s", at, startOver)
+}
+
 // vet refuses a source whose history lacks any of the log up to end.
 func vet(spec schemas.ImportSpec, id identity, end schemas.LSN) error {
 	end = max(end, spec.Consistent) // The backup's pages can be that new.
@@ -177,7 +181,7 @@ func (st *stream) take(ctx context.Context, message []byte) error {
 		data := message[dataHeader:]
 		known := min(len(data), len(st.overlap))
 		if !bytes.Equal(data[:known], st.overlap[:known]) {
-			return schemas.Errorf(schemas.CodeConflict, "the source's WAL before %s is not what Varve holds, as when it was put back from a snapshot: %s", st.writer.sent, startOver)
+			return errDiverged(st.writer.sent)
 		}
 		st.overlap = st.overlap[known:]
 		if st.heard(message[1+lsnBytes:]); len(data) > known {

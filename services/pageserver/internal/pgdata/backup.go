@@ -4,6 +4,7 @@ import (
 	"archive/tar"
 	"context"
 	"encoding/json"
+	"errors"
 	"io"
 	"path"
 
@@ -25,7 +26,13 @@ const (
 	streamedBytes = 2 << 20
 	notSpooled    = -1
 	maxEntryBytes = 1 << 20
+
+	template0 = 4 // The one database that takes no connections, and so never changes.
 )
+
+// The log has no page of such a copy, and the backup may have found its original changed or gone.
+var errCopiedDuringBackup = errors.New("a database was moved to another tablespace, or copied with STRATEGY file_copy, during the base backup; " +
+	"import again from a backup during which none is")
 
 // take handles the entries that need no spool, and reports whether this was one.
 func (im *importer) take(ctx context.Context, header *tar.Header, content io.Reader) (taken bool, err error) {

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/pgvarve/varve/schemas"
+	"github.com/pgvarve/varve/services/postgres/wal"
 )
 
 // asBackup returns a fresh cluster as a backup, with more files.
@@ -58,4 +59,19 @@ func TestBackupTakesFilesThatItSawHalfWay(t *testing.T) {
 		t.Errorf("a snapshot before the backup's end gives %v", err)
 	}
 	check(t, WriteSnapshot(t.Context(), io.Discard, tl.store, start+800, start))
+}
+
+func TestCopyOfADatabaseDuringABackupIsRefused(t *testing.T) {
+	start := fresh(t).origin.Start
+	for name, c := range map[string]struct {
+		from    uint32
+		end     schemas.LSN
+		refused bool
+	}{"during": {5, 800, true}, "of template0": {template0, 800, false}, "after": {5, 8, false}} {
+		tl := imported(t, asBackup(t, schemas.Backup{Start: start, End: start + c.end}, nil), whole)
+		err := tl.tryFeed(tl.script().add(wal.RmgrDatabase, databaseCopyFiles, 90000, defaultTablespace, c.from, defaultTablespace).log)
+		if (err != nil) != c.refused || c.refused && !strings.Contains(err.Error(), "during the base backup") {
+			t.Errorf("%s: got %v", name, err)
+		}
+	}
 }

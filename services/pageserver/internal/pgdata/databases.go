@@ -28,6 +28,9 @@ func (in *Ingest) database(rec *wal.Record) error {
 		if f.short || to == from {
 			return errMalformed
 		}
+		if rec.End <= in.backupEnd && from.oid != template0 {
+			return errCopiedDuringBackup
+		}
 		in.copyDatabase(to, from)
 	case databaseCreateEmpty:
 		db := f.database()

@@ -48,6 +48,7 @@ type Ingest struct {
 	out       output
 	share     kv.Share
 	checksums bool
+	backupEnd schemas.LSN // Before it, imported pages can be newer than the log.
 	decoder   *wal.Decoder
 	done      schemas.LSN // The end of the last record that is both put and indexed.
 	records   recordIndex
@@ -86,6 +87,7 @@ func NewIngest(ctx context.Context, store kv.Writer, share kv.Share, origin sche
 		out:         output{ctx: ctx, store: store, lsn: from},
 		share:       share,
 		checksums:   file.ChecksumVersion != 0,
+		backupEnd:   file.ConsistentAt(),
 		decoder:     wal.NewDecoder(origin, from),
 		done:        from,
 		directories: map[database]*liveTable{},
