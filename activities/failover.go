@@ -169,7 +169,8 @@ func (s *Steps) awaitRoom(ctx context.Context) (_ context.Context, leave func(),
 		defer cancel()
 		_ = s.catalog.ReturnTicket(ctx, ticket) // Otherwise it expires.
 	}
-	for room := false; err == nil; {
+	for err == nil {
+		var room bool
 		if room, err = s.catalog.HasRoom(bounded, ticket); room {
 			return bounded, leave, nil
 		}

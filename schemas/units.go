@@ -82,14 +82,14 @@ func FormatDuration(d time.Duration) string {
 	if d < time.Millisecond {
 		return "0"
 	}
-	var text strings.Builder
+	var text string
 	for _, unit := range []string{"d", "h", "m", "s", "ms"} {
 		if count := d / spanUnits[unit]; count > 0 {
-			fmt.Fprintf(&text, "%d%s", count, unit)
+			text += fmt.Sprintf("%d%s", count, unit)
 		}
 		d %= spanUnits[unit]
 	}
-	return text.String()
+	return text
 }
 
 // maxTTL keeps a deadline within what the catalog can store.

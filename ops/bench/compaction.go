@@ -4,11 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"net/http"
-	"regexp"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -175,25 +171,7 @@ func (c *noisy) scan() (ms float64, err error) {
 	return ms, err
 }
 
-var counterLine = regexp.MustCompile(`(?m)^varve_pageserver_(\w+)_total(?:\{.*\})? (\S+)$`)
-
 func (c *noisy) counters() (map[string]float64, error) {
-	text, err := scrape(c.pageserver)
 	counters := map[string]float64{}
-	for _, match := range counterLine.FindAllStringSubmatch(text, -1) {
-		if err == nil {
-			counters[match[1]], err = strconv.ParseFloat(match[2], 64)
-		}
-	}
-	return counters, err
-}
-
-func scrape(api string) (string, error) {
-	response, err := http.Get(api + "/metrics")
-	if err != nil {
-		return "", err
-	}
-	defer response.Body.Close()
-	text, err := io.ReadAll(response.Body)
-	return string(text), err
+	return counters, addCounters(counters, c.pageserver, counterLine)
 }

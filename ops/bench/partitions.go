@@ -4,10 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"strconv"
 
 	"github.com/pgvarve/varve/ops/internal/harness"
-	"github.com/pgvarve/varve/ops/internal/local"
 	"github.com/pgvarve/varve/schemas"
 )
 
@@ -37,7 +35,7 @@ func measurePartitionWAL(b bench) (rows []row, err error) {
 
 func (b bench) loadPartitions(cli harness.CLI, count int) (costs partitionCosts, err error) {
 	name := fmt.Sprint("of", count)
-	before, err := partitionCounters(cli)
+	before, err := pageserverCounters(cli, partitionLine)
 	if err != nil {
 		return costs, err
 	}
@@ -47,7 +45,7 @@ func (b bench) loadPartitions(cli harness.CLI, count int) (costs partitionCosts,
 	if err := b.writeAndSettle(cli, name); err != nil {
 		return costs, err
 	}
-	after, err := partitionCounters(cli)
+	after, err := pageserverCounters(cli, partitionLine)
 	if err != nil {
 		return costs, err
 	}
@@ -82,30 +80,5 @@ func (b bench) writeAndSettle(cli harness.CLI, name string) error {
 	return errors.Join(cli.Do("endpoint", "stop", name+"/main"), cli.Do("branch", "create", name+"/head"))
 }
 
+// partitionLine gives names such as received3.
 var partitionLine = regexp.MustCompile(`(?m)^varve_pageserver_partition_(\w+)_bytes_total\{.*partition="(\d+)".*\} (\S+)$`)
-
-// partitionCounters adds up the pageservers' counters, under names such as received3.
-func partitionCounters(cli harness.CLI) (map[string]float64, error) {
-	status, err := harness.JSON[local.Status](cli, "status")
-	if err != nil {
-		return nil, err
-	}
-	counters := map[string]float64{}
-	for _, process := range status.Processes {
-		if process.Role != schemas.RolePageserver {
-			continue
-		}
-		text, err := scrape(process.API)
-		if err != nil {
-			return nil, err
-		}
-		for _, match := range partitionLine.FindAllStringSubmatch(text, -1) {
-			value, err := strconv.ParseFloat(match[3], 64)
-			if err != nil {
-				return nil, err
-			}
-			counters[match[1]+match[2]] += value
-		}
-	}
-	return counters, nil
-}

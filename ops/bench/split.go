@@ -2,12 +2,9 @@ package main
 
 import (
 	"fmt"
-	"strconv"
 	"time"
 
 	"github.com/pgvarve/varve/ops/internal/harness"
-	"github.com/pgvarve/varve/ops/internal/local"
-	"github.com/pgvarve/varve/schemas"
 )
 
 const (
@@ -80,7 +77,7 @@ func (b bench) timeSplit(s *splitSubject) (ms float64, err error) {
 	if _, err := b.pgbench(endpoint.URL, "--no-vacuum", "--transactions=200"); err != nil {
 		return 0, err
 	}
-	before, err := pageserverCounters(s.cli)
+	before, err := pageserverCounters(s.cli, counterLine)
 	if err != nil {
 		return 0, err
 	}
@@ -89,7 +86,7 @@ func (b bench) timeSplit(s *splitSubject) (ms float64, err error) {
 		return 0, err
 	}
 	ms = milliseconds(time.Since(began))
-	after, err := pageserverCounters(s.cli)
+	after, err := pageserverCounters(s.cli, counterLine)
 	if err != nil {
 		return 0, err
 	}
@@ -99,32 +96,6 @@ func (b bench) timeSplit(s *splitSubject) (ms float64, err error) {
 		return 0, err
 	}
 	return ms, s.cli.Do("tenant", "compact", s.name)
-}
-
-// pageserverCounters adds up each counter over the pageservers.
-func pageserverCounters(cli harness.CLI) (map[string]float64, error) {
-	status, err := harness.JSON[local.Status](cli, "status")
-	if err != nil {
-		return nil, err
-	}
-	counters := map[string]float64{}
-	for _, process := range status.Processes {
-		if process.Role != schemas.RolePageserver {
-			continue
-		}
-		text, err := scrape(process.API)
-		if err != nil {
-			return nil, err
-		}
-		for _, match := range counterLine.FindAllStringSubmatch(text, -1) {
-			value, err := strconv.ParseFloat(match[2], 64)
-			if err != nil {
-				return nil, err
-			}
-			counters[match[1]] += value
-		}
-	}
-	return counters, nil
 }
 
 // measureSplitStall gives the longest wait of a cold reader while its tenant splits.

@@ -71,7 +71,8 @@ func branchesAreListedShownAndDeleted(t *testing.T, c *cluster) {
 	}
 
 	equal(t, "psql", c.Try("psql", "shop/a/b", "--", "-XAtc", "SELECT 6 * 7").Stdout, "42\n")
-	equal(t, "url", get[schemas.Branch](c, "branch", "show", "shop/a/b").URL, c.endpoint("shop/a/b").URL)
+	const started = "SELECT pg_postmaster_start_time()::text"
+	equal(t, "the server behind its URL", ask[string](t, c.stableURL("shop/a/b"), started), ask[string](t, c.endpoint("shop/a/b").URL, started))
 	c.refuses(1, "a/b", "branch", "delete", "shop/a")
 	c.do("branch", "delete", "shop/a/b")
 	c.do("branch", "delete", "shop/a")

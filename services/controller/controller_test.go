@@ -110,13 +110,17 @@ func showBranch(t *testing.T, c running, cluster *fixture.Cluster) {
 	must(t, err)
 	branch, err := c.Branch(ctx, "shop", name)
 	must(t, err)
-	if branch.LSN != fixture.Head || branch.Warning != "" || branch.URL != endpoint.URL || !strings.HasSuffix(branch.URL, "@127.0.0.1:6543/postgres") {
-		t.Fatalf("the branch is %+v", branch)
+	tenant, err := cluster.FindTenant(ctx, "shop")
+	must(t, err)
+	login, direct := strings.CutSuffix(endpoint.URL, "127.0.0.1:6543/postgres")
+	stable := login + cluster.Agent.Data + "/postgres?options=--varve.branch%3D" + tenant.ID.String() + "/" + name
+	if branch.LSN != fixture.Head || branch.Warning != "" || branch.URL != stable || !direct {
+		t.Fatalf("the branch is %+v, and its endpoint %+v", branch, endpoint)
 	}
 	cluster.Agent.Down.Store(true)
 	branch, err = c.Branch(ctx, "shop", name)
 	must(t, err)
-	if branch.LSN != 0 || !strings.Contains(branch.Warning, "head is unknown") || len(branch.Safekeepers) != 3 {
+	if branch.LSN != 0 || !strings.Contains(branch.Warning, "head is unknown") || len(branch.Safekeepers) != 3 || branch.URL != stable {
 		t.Fatalf("without its agent, the branch is %+v", branch)
 	}
 }

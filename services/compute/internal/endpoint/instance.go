@@ -94,7 +94,7 @@ func (in *instance) buildDataDir() (err error) {
 		return err
 	}
 	in.nonce = cluster.Nonce
-	in.origin, err = postmaster.Prepare(in.home, in.dir.Snapshot())
+	in.origin, err = postmaster.Prepare(in.home, in.dir.Snapshot(), in.spec.Imported != nil)
 	return err
 }
 

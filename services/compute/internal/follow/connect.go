@@ -160,7 +160,8 @@ func explainRefusal(source schemas.Source, host schemas.SourceHost, err error) e
 		return schemas.Errorf(schemas.CodeUnavailable, "cannot connect to the source %s (%s): check that it runs, its listen_addresses, the sslmode, and that the compute agent can reach it",
 			host, strings.Join(strings.Fields(err.Error()), " "))
 	}
-	code, fix := schemas.CodeInvalid, ""
+	var fix string
+	code := schemas.CodeInvalid
 	switch refusal.Code {
 	case wrongPassword:
 		fix = "give the role's password in PGPASSWORD, ~/.pgpass or the URL"

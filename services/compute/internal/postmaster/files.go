@@ -28,7 +28,7 @@ const (
 // Prepare turns a data directory that holds a snapshot into one that starts at the
 // snapshot's LSN, with a slot that keeps all WAL from there for the feed. It must run
 // before any program has had the home, since it follows links.
-func Prepare(home *pgproc.Home, snapshot schemas.Snapshot) (schemas.LogOrigin, error) {
+func Prepare(home *pgproc.Home, snapshot schemas.Snapshot, imported bool) (schemas.LogOrigin, error) {
 	start, err := control.CleanStartAt(snapshot)
 	if err != nil {
 		return schemas.LogOrigin{}, err
@@ -46,7 +46,7 @@ func Prepare(home *pgproc.Home, snapshot schemas.Snapshot) (schemas.LogOrigin, e
 		writeFile(home, filepath.Join(DataDir, "global", "pg_control"), start.Control),
 		writeFile(home, defaultsFile, []byte(defaults+room)),
 		writeFile(home, rulesFile, []byte(agentRules)),
-		writeFile(home, openRulesFile, []byte(agentRules+clientRules)),
+		writeFile(home, openRulesFile, []byte(agentRules+clientRules(imported))),
 	)
 	for name, content := range conf.Stock(room) { // For a base backup.
 		err = errors.Join(err, writeFile(home, filepath.Join(DataDir, name), content))

@@ -13,12 +13,17 @@ import (
 // Host is where endpoints listen.
 const Host = "127.0.0.1"
 
-// The lines of pg_hba.conf. The socket lies in the home, which only its owner can enter.
-// The method md5 is SCRAM for every role but those whose password is stored as MD5.
-const (
-	agentRules  = "local replication all trust\nlocal all all trust\n"
-	clientRules = "host all all " + Host + "/32 md5\nhost replication all " + Host + "/32 md5\n"
-)
+// agentRules are lines of pg_hba.conf. The socket lies in the home, which only its owner can enter.
+const agentRules = "local replication all trust\nlocal all all trust\n"
+
+// clientRules are the lines that admit clients.
+func clientRules(imported bool) string {
+	method := "scram-sha-256"
+	if imported {
+		method = "md5" // That is SCRAM too, but for a role whose password is stored as MD5.
+	}
+	return "host all all " + Host + "/32 " + method + "\nhost replication all " + Host + "/32 " + method + "\n"
+}
 
 // defaults holds the settings that a user may override. It lies outside the data
 // directory, so that a base backup does not take fsync = off along.
