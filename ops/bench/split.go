@@ -1,7 +1,9 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"syscall"
 	"time"
 
 	"github.com/pgvarve/varve/ops/internal/harness"
@@ -10,11 +12,11 @@ import (
 const (
 	smallSplitScale, largeSplitScale = 2, 20
 	splitAllowance                   = 250 * time.Millisecond
-	// A split cannot be taken back, so each round doubles the count again.
+	// A split cannot be taken back, so each round of the stall doubles the count again.
 	maxSplitRounds = 3
 )
 
-// splitSubject is a tenant that is split again in each round.
+// splitSubject is a tenant that is split.
 type splitSubject struct {
 	cli               harness.CLI
 	name              string
@@ -27,29 +29,17 @@ func (s *splitSubject) split() error {
 	return s.cli.Do("split", s.name, "--partitions", fmt.Sprint(s.count), "--no-spread")
 }
 
-// measureSplit times splits, before their spreading, at two sizes, and counts what they upload.
+// measureSplit times splits of 1 into 2, before their spreading, at two sizes, and counts what
+// they upload. Each round has new tenants, so that the rounds are alike.
 func measureSplit(b bench) (rows []row, err error) {
 	err = b.withCluster(func(cli harness.CLI) error {
-		var subjects []*splitSubject
-		var figures []func() (float64, error)
-		for _, scale := range []int{largeSplitScale, smallSplitScale} {
-			s := &splitSubject{cli: cli, name: fmt.Sprint("scale", scale), count: 1}
-			if err := b.loadedTenant(cli, s.name, scale); err != nil {
-				return err
-			}
-			if err := s.ingest("loaded"); err != nil {
-				return err
-			}
-			if err := cli.Do("tenant", "compact", s.name); err != nil {
-				return err
-			}
-			subjects, figures = append(subjects, s), append(figures, func() (float64, error) { return b.timeSplit(s) })
-		}
-		ms, err := interleave(min(b.rounds, maxSplitRounds), figures...)
+		large, small := &splitSubject{cli: cli, name: "large"}, &splitSubject{cli: cli, name: "small"}
+		ms, err := interleave(b.rounds,
+			func() (float64, error) { return b.timeFirstSplit(large, largeSplitScale) },
+			func() (float64, error) { return b.timeFirstSplit(small, smallSplitScale) })
 		if err != nil {
 			return err
 		}
-		large := subjects[0]
 		rows = []row{
 			{
 				measure:  fmt.Sprintf("split before the spreading at scale %d, ms", largeSplitScale),
@@ -62,13 +52,20 @@ func measureSplit(b bench) (rows []row, err error) {
 	return rows, err
 }
 
-// ingest returns once every partition has committed all of main's WAL, as a new branch makes it.
-func (s *splitSubject) ingest(label string) error {
-	return s.cli.Do("branch", "create", s.name+"/"+label)
+func (b bench) timeFirstSplit(s *splitSubject, scale int) (ms float64, err error) {
+	s.count = 1
+	if _, err := b.loadedEndpoint(s.cli, s.name, scale); err != nil {
+		return 0, err
+	}
+	if err := s.cli.Do("tenant", "compact", s.name); err != nil {
+		return 0, err
+	}
+	syscall.Sync()
+	ms, err = b.timeSplit(s)
+	return ms, errors.Join(err, s.cli.Do("tenant", "delete", s.name))
 }
 
-// timeSplit gives the split some WAL to flush. It compacts afterwards, so that no clean-up
-// falls into the next one.
+// timeSplit gives the split some WAL to flush.
 func (b bench) timeSplit(s *splitSubject) (ms float64, err error) {
 	endpoint, err := startEndpoint(s.cli, s.name+"/main")
 	if err != nil {
@@ -92,10 +89,7 @@ func (b bench) timeSplit(s *splitSubject) (ms float64, err error) {
 	}
 	s.uploaded = append(s.uploaded, (after["uploaded_bytes"]-before["uploaded_bytes"])/1024)
 	s.flushed = append(s.flushed, (after["flushed_bytes"]-before["flushed_bytes"])/1024)
-	if err := s.cli.Do("endpoint", "stop", s.name+"/main"); err != nil {
-		return 0, err
-	}
-	return ms, s.cli.Do("tenant", "compact", s.name)
+	return ms, nil
 }
 
 // measureSplitStall gives the longest wait of a cold reader while its tenant splits.

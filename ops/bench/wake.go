@@ -44,7 +44,7 @@ func (b bench) compareURLs(cli harness.CLI, stable string) ([]row, error) {
 	if err := expect(context.Background(), endpoint.URL, "SELECT count(filler) > 0 FROM pgbench_accounts"); err != nil {
 		return nil, err
 	}
-	urls := []string{endpoint.URL, stable + "&sslmode=disable", stable + "&sslmode=require"}
+	urls := []string{endpoint.URL + "?sslmode=disable", stable + "&sslmode=disable", stable + "&sslmode=require"}
 	var connects, reads []func() (float64, error)
 	b.period = max(time.Second, b.period/4)
 	for _, url := range urls {
