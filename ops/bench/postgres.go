@@ -43,9 +43,13 @@ func (b bench) loadedEndpoint(cli harness.CLI, name string, scale int) (schemas.
 }
 
 // answer runs a query of one value, on a new connection.
-func answer[T any](url, query string) (value T, err error) {
+func answer[T any](url, query string) (T, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), waitLimit)
 	defer cancel()
+	return answerWithin[T](ctx, url, query)
+}
+
+func answerWithin[T any](ctx context.Context, url, query string) (value T, err error) {
 	conn, err := pgx.Connect(ctx, url)
 	if err != nil {
 		return value, err
@@ -57,13 +61,7 @@ func answer[T any](url, query string) (value T, err error) {
 
 // expect runs a query that must answer true, on a new connection.
 func expect(ctx context.Context, url, query string) error {
-	conn, err := pgx.Connect(ctx, url)
-	if err != nil {
-		return err
-	}
-	defer conn.Close(ctx)
-	var holds bool
-	if err := conn.QueryRow(ctx, query).Scan(&holds); err != nil || holds {
+	if holds, err := answerWithin[bool](ctx, url, query); err != nil || holds {
 		return err
 	}
 	return fmt.Errorf("%s: false", query)
